@@ -1,0 +1,1 @@
+"""The discontinuous Galerkin Hamiltonian and density."""

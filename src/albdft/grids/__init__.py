@@ -1,0 +1,1 @@
+"""Elements, grids and the separable maps between them."""

@@ -1,0 +1,1 @@
+"""The physical problem, apart from any discretisation."""

@@ -1,0 +1,1 @@
+"""Who works on which element, and the clock."""

@@ -1,0 +1,1 @@
+"""Self-consistency, and the choice of settings."""

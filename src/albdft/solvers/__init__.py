@@ -1,0 +1,1 @@
+"""Hamiltonian in, density-matrix blocks out."""

@@ -1,0 +1,1 @@
+"""Jobs built on the calculator: ground state, relaxation, vibrations, dynamics and analysis."""
