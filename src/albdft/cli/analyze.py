@@ -1,0 +1,121 @@
+"""Pair correlations, spectra, diffusion and energy traces of a trajectory, as CSV files and figures."""
+
+import argparse
+import json
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from albdft.cli.units import parse_quantity
+from albdft.errors import InputError
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("source", metavar="RUN", help="a run folder, or a trajectory file that ASE reads")
+    parser.add_argument("--out", metavar="DIR", help="folder of the results (default: RUN/analysis or FILE-analysis)")
+    parser.add_argument("--overwrite", action="store_true", help="replace the results of an earlier analysis")
+    parser.add_argument("--json", action="store_true", help="print the summary as JSON, and nothing else")
+    parser.add_argument("--only", nargs="+", metavar="NAME", help="some of: pairs, spectrum, msd, traces")
+
+    add = parser.add_argument_group("choice of frames").add_argument
+    add("--stage", help="use this stage of the run only")
+    add("--skip", default="0", metavar="N|TIME", help="leave out the first N frames, or a time with a unit (2ps)")
+    add("--every", type=int, default=1, metavar="N", help="use one frame in N")
+
+    add = parser.add_argument_group("pair correlation and spectrum").add_argument
+    add("--r-max", metavar="LENGTH", help="range of g(r) (default: half the cell, kept between 6 and 12 Å)")
+    add("--bin-width", metavar="LENGTH", help="bin of g(r) (default: 0.05 Å)")
+    add("--cutoff", metavar="LENGTH", help="radius for coordination numbers (default: first minimum of each g(r))")
+    add("--scattering-length", nargs="+", action="extend", metavar="X=B", help="in fm (default: neutron lengths)")
+    add("--bond", nargs=2, type=int, action="append", metavar=("I", "J"), help="spectrum of this bond; atoms from 0")
+
+    add = parser.add_argument_group("files of other codes").add_argument
+    add("--format", help="ASE's name of the format (default: detected)")
+    add("--frame-interval", metavar="TIME", help="time between stored frames: the time step times steps per frame")
+    add("--cell", nargs="+", metavar="X", help="a b c, and optionally three angles, for a file without a cell")
+    add("--species", nargs="+", metavar="SYMBOL", help="elements of the LAMMPS atom types 1, 2, ...")
+    add("--lammps-units", metavar="STYLE", help="LAMMPS's units style, such as metal or real")
+
+
+def run(args: argparse.Namespace) -> None:
+    from albdft.workflows.analysis import analyze, read_trajectory  # Keeps the other commands quick to start.
+    from albdft.workflows.analysis.report import check_output
+
+    source = Path(args.source).expanduser()
+    default_out = source / "analysis" if source.is_dir() else Path(f"{source.name}-analysis")
+    out = Path(args.out).expanduser() if args.out else default_out
+    selection, options = _selection(args), _analysis_options(args)
+    check_output(out, args.only, args.overwrite)
+    trajectory = read_trajectory(
+        source,
+        format=args.format,
+        frame_interval_fs=None if args.frame_interval is None else parse_quantity(args.frame_interval, "time"),
+        cell=args.cell and _cell(args.cell),
+        species=args.species,
+        lammps_units=args.lammps_units,
+    ).select(**selection)
+    summary = analyze(trajectory, out, only=args.only, overwrite=args.overwrite, **options)
+    for warning in _warnings(summary):
+        print(warning, file=sys.stderr)
+    print(json.dumps(summary | {"out": str(out)}, indent=2) if args.json else "\n".join(_lines(summary, out)))
+
+
+def _selection(args: argparse.Namespace) -> dict[str, Any]:
+    selection = {"stage": args.stage, "every": args.every}
+    if args.skip.strip().isdecimal():
+        return selection | {"skip": int(args.skip)}
+    if not args.skip.strip()[-1:].isalpha():
+        raise InputError(f"--skip takes a whole number of frames or a time with a unit, such as 2ps, not {args.skip!r}")
+    return selection | {"skip_fs": parse_quantity(args.skip, "time")}
+
+
+def _analysis_options(args: argparse.Namespace) -> dict[str, Any]:
+    lengths = {"r_max": args.r_max, "bin_width": args.bin_width, "cutoff": args.cutoff}
+    return {name: parse_quantity(text, "length") for name, text in lengths.items() if text is not None} | {
+        "scattering_lengths": dict(map(_scattering_length, args.scattering_length or ())),
+        "bonds": [tuple(bond) for bond in args.bond or ()],
+    }
+
+
+def _scattering_length(text: str) -> tuple[str, float]:
+    symbol, _, value = text.partition("=")
+    try:
+        return symbol.strip().capitalize(), float(value.replace("\N{MINUS SIGN}", "-").removesuffix("fm"))
+    except ValueError:
+        raise InputError(f"cannot read the scattering length {text!r}: write it as Al=3.449") from None
+
+
+def _cell(words: list[str]) -> list[float]:
+    try:
+        return [parse_quantity(word, "length") for word in words[:3]] + [float(word) for word in words[3:]]
+    except ValueError:
+        raise InputError(f"cannot read the angles of --cell, {' '.join(words[3:])}: write them in degrees") from None
+
+
+def _warnings(summary: dict[str, Any]) -> Iterator[str]:
+    yield from (f"Note: {note}" for note in summary["notes"])
+    yield from (f"Skipped {name}: {reason}" for name, reason in summary["skipped"].items())
+    if len(summary["stages"]) > 1:
+        yield f"Note: the averages mix the stages {', '.join(summary['stages'])}; choose one with --stage"
+
+
+def _lines(summary: dict[str, Any], out: Path) -> Iterator[str]:
+    formula = "".join(f"{symbol}{count}" for symbol, count in summary["atoms"].items())
+    span = ", {:g} to {:g} fs".format(*summary["time_fs"]) if summary["time_fs"] else ""
+    yield f"{formula}: {summary['frames']} frames{span}"
+    traces = summary.get("traces", {})
+    if "temperature_K" in traces:
+        yield "Temperature: {mean:.1f} K, standard deviation {std:.1f} K".format(**traces["temperature_K"])
+    for stage, drift in traces.get("drift_meV_per_ps_per_atom", {}).items():
+        yield f"Drift in stage {stage}: {drift:.3g} meV/ps/atom"
+    for pair, shell in summary.get("coordination", {}).items():
+        found = "no first shell; set --cutoff" if shell["number"] is None else "{number:.2f} within {cutoff_A:.2f} Å"
+        yield "Coordination, {1} around {0}: ".format(*pair.split("-")) + found.format(**shell)
+    for name in ("bond", "velocity"):
+        if spectrum := summary.get(f"{name}_spectrum"):
+            peak, resolution = spectrum["peak_per_cm"], spectrum["resolution_per_cm"]
+            yield f"Peak of the {name} spectrum: {peak:.1f} cm⁻¹, resolution {resolution:.3g} cm⁻¹"
+    for species, coefficient in summary.get("diffusion_cm2_per_s", {}).items():
+        yield f"Diffusion coefficient, {species}: {coefficient:.3g} cm²/s"
+    yield f"Wrote {len(summary['files'])} files to {out}"
