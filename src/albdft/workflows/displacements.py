@@ -1,0 +1,60 @@
+"""Central differences: the given geometry, then each chosen coordinate moved forwards and backwards."""
+
+from abc import abstractmethod
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+
+from albdft.workflows.calculators import Evaluation, evaluate
+from albdft.workflows.checks import positive
+from albdft.workflows.folder import RunFolder
+from albdft.workflows.job import Job
+
+
+class CentralDifferences(Job):
+    """Differentiates `sample` along each of `coordinates`, which are indices into the flattened positions."""
+
+    def __init__(self, atoms: Atoms, coordinates: np.ndarray, displacement: float, **settings: Any) -> None:
+        displaced = atoms.copy()
+        displaced.calc = atoms.calc
+        super().__init__(displaced, displacement=positive("displacement", displacement), **settings)
+        self.coordinates = coordinates
+        self._origin = atoms.get_positions()
+        self._samples: list[np.ndarray] = []
+
+    @abstractmethod
+    def sample(self, evaluation: Evaluation) -> np.ndarray:
+        """The quantity to differentiate."""
+
+    def derivatives(self) -> np.ndarray:
+        """The derivative of the sample along each coordinate, which is the first axis."""
+        samples = np.array(self._samples)
+        return (samples[0::2] - samples[1::2]) / (2 * self.settings["displacement"])
+
+    def remaining(self) -> int:
+        return 1 + 2 * len(self.coordinates) - self.calculations
+
+    def advance(self, folder: RunFolder) -> str:
+        total = 2 * len(self.coordinates)
+        if self.calculations == 0:
+            self.evaluation = evaluate(self.atoms)
+            force = np.linalg.norm(self.evaluation.forces, axis=1).max()
+            return f"At the given geometry the largest force is {force:.5f} eV/Å; {total} displacements follow"
+        which, backwards = divmod(len(self._samples), 2)
+        atom, axis = divmod(int(self.coordinates[which]), 3)
+        self.atoms.positions = self._origin
+        self.atoms.positions[atom, axis] += (-1) ** backwards * self.settings["displacement"]
+        self._samples.append(self.sample(evaluate(self.atoms)))
+        return f"displacement {len(self._samples)}/{total}  atom {atom} {'+-'[backwards]}{'xyz'[axis]}"
+
+    def finish(self, folder: RunFolder) -> dict[str, Any]:
+        self.atoms.positions = self._origin
+        return super().finish(folder)
+
+    def state(self) -> dict[str, Any]:
+        return super().state() | {"origin": self._origin, "samples": np.array(self._samples)}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        super().restore(state)
+        self._origin, self._samples = state["origin"], list(state["samples"])

@@ -1,0 +1,108 @@
+"""The run folder: who may write to it, and the files that grow during a run."""
+
+import fcntl
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from albdft.errors import InputError
+from albdft.workflows.files import PARTIAL_PREFIX
+
+CHECKPOINT = "checkpoint.h5"
+RESULT = "result.json"
+LOG = "log.txt"
+STRUCTURE = "result.extxyz"
+TRAJECTORY = "trajectory.extxyz"
+MD_TABLE = "md.csv"
+RELAX_TABLE = "relax.csv"
+PHONON_TABLE = "phonons.csv"
+PHONON_PLOT = "phonons.png"
+MODES = "modes.extxyz"
+HESSIAN = "hessian.npy"
+
+_GROWING_FILES = (TRAJECTORY, MD_TABLE, RELAX_TABLE)
+_FINAL_FILES = (RESULT, STRUCTURE, PHONON_TABLE, PHONON_PLOT, MODES, HESSIAN)
+
+
+class RunFolder:
+    """A folder that this process has to itself. Get one from `new_folder` or `existing_folder`."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.lengths: dict[str, int] = {}  # Bytes in each growing file.
+
+    def append(self, name: str, text: str) -> None:
+        """Add a whole record to a growing file, or nothing."""
+        data, length = text.encode(), self.lengths.get(name, 0)
+        try:
+            with open(self.path / name, "ab") as file:
+                file.write(data)
+        except OSError:
+            with suppress(OSError):
+                os.truncate(self.path / name, length)
+            raise
+        self.lengths[name] = length + len(data)
+
+    def sync(self) -> None:
+        """Put the growing files on the disk, so that no checkpoint is ahead of them after a power cut."""
+        for name in self.lengths:
+            with open(self.path / name, "ab") as file:
+                os.fsync(file.fileno())
+
+    def cut_back(self, lengths: dict[str, int]) -> None:
+        """Return to the moment of a checkpoint: whatever was written after it will be written again."""
+        for name, length in lengths.items():
+            file = self.path / name
+            if not file.is_file() or file.stat().st_size < length:
+                raise InputError(f"{file} is missing or shorter than at the last checkpoint: restore it to resume")
+        for name in _GROWING_FILES:
+            if name in lengths:
+                os.truncate(self.path / name, lengths[name])
+            else:
+                (self.path / name).unlink(missing_ok=True)
+        for file in [*(self.path / name for name in _FINAL_FILES), *self.path.glob(f"{PARTIAL_PREFIX}*")]:
+            file.unlink(missing_ok=True)
+        self.lengths = dict(lengths)
+
+
+@contextmanager
+def new_folder(path: Path, overwrite: bool) -> Iterator[RunFolder]:
+    """Claim a folder for a new run. Overwriting removes the files that a run writes, and no others."""
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+        in_use = any(path.iterdir())
+    except OSError as error:
+        raise InputError(f"cannot make the run folder {path}: {error.strerror}") from error
+    if in_use and not overwrite:
+        resume = f"continue it with 'albdft resume {path}', " if (path / CHECKPOINT).exists() else ""
+        raise InputError(f"{path} is not empty: {resume}choose another --out, or allow --overwrite")
+    with _locked(path):
+        (path / CHECKPOINT).unlink(missing_ok=True)
+        os.truncate(path / LOG, 0)
+        folder = RunFolder(path)
+        folder.cut_back({})
+        yield folder
+
+
+@contextmanager
+def existing_folder(path: Path) -> Iterator[RunFolder]:
+    if not path.is_dir():
+        raise InputError(f"there is no run folder {path}")
+    if not (path / CHECKPOINT).is_file():
+        raise InputError(f"{path} has no {CHECKPOINT}, so there is nothing to resume")
+    with _locked(path):
+        yield RunFolder(path)
+
+
+@contextmanager
+def _locked(path: Path) -> Iterator[None]:
+    """Hold a lock that the system releases however the process ends."""
+    with open(path / LOG, "ab") as file:
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError as error:
+            raise InputError(f"another process is running in {path}") from error
+        except OSError:
+            pass  # Some cluster file systems have no locks.
+        yield

@@ -1,0 +1,101 @@
+"""Relaxation of the positions with ASE's BFGS."""
+
+import time
+from pathlib import Path
+from typing import Any, Unpack
+
+import numpy as np
+from ase import Atoms
+from ase.calculators.singlepoint import SinglePointCalculator
+from ase.optimize import BFGS
+
+from albdft.workflows.calculators import evaluate
+from albdft.workflows.checks import count, positive
+from albdft.workflows.folder import RELAX_TABLE, TRAJECTORY, RunFolder
+from albdft.workflows.job import Job
+from albdft.workflows.runner import RunOptions, start
+from albdft.workflows.structures import format_frame
+
+
+def relax(
+    atoms: Atoms, out: str | Path, *, fmax: float = 0.05, max_steps: int = 200, **options: Unpack[RunOptions]
+) -> dict[str, Any]:
+    """Move `atoms`, within their constraints, until no force exceeds `fmax` (eV/Å).
+
+    The result's `converged` is False if `max_steps` moves were not enough.
+    """
+    return start(Relaxation(atoms, fmax, max_steps), out, **options)
+
+
+class Relaxation(Job):
+    """The optimiser moves a copy of the atoms that carries stored forces, so a restart repeats no calculation."""
+
+    command = "relax"
+    extendable = True
+
+    def __init__(self, atoms: Atoms, fmax: float, max_steps: int) -> None:
+        super().__init__(atoms, fmax=positive("fmax", fmax), max_steps=count("max_steps", max_steps, minimum=0))
+        self._positions: list[np.ndarray] = []
+        self._forces: list[np.ndarray] = []
+        self._moved = atoms.copy()
+        self._optimiser = BFGS(self._moved, logfile=None)
+
+    def remaining(self) -> int | None:
+        finished = self.calculations > 0 and (self._converged() or self.calculations > self.settings["max_steps"])
+        return 0 if finished else None
+
+    def advance(self, folder: RunFolder) -> str:
+        step, started_at = self.calculations, time.monotonic()
+        if step == 0:
+            folder.append(RELAX_TABLE, "step,free_energy_eV,max_force_eV_per_A,seconds\n")
+        else:
+            self._load(self._moved, step - 1)
+            self._optimiser.step()
+            self.atoms.positions = self._moved.positions
+        self.evaluation = evaluate(self.atoms)
+        self._positions.append(self.atoms.get_positions())
+        self._forces.append(self.evaluation.forces)
+        energy, force, seconds = self.evaluation.free_energy, self._max_force(), time.monotonic() - started_at
+        folder.append(TRAJECTORY, format_frame(self.atoms, energy, self.evaluation.forces, step=step))
+        folder.append(RELAX_TABLE, f"{step},{energy:.8f},{force:.8f},{seconds:.3f}\n")
+        return f"step {step:4}  free energy {energy:.6f} eV  largest force {force:.5f} eV/Å  {seconds:.1f} s"
+
+    def finish(self, folder: RunFolder) -> dict[str, Any]:
+        return super().finish(folder) | {
+            "converged": self._converged(),
+            "steps": self.calculations - 1,
+            "max_force": self._max_force(),
+            "positions": self.atoms.positions,
+        }
+
+    def conclusion(self, result: dict[str, Any]) -> str:
+        outcome = "Relaxed" if result["converged"] else "Not relaxed"
+        return f"{outcome} after {result['steps']} steps: the largest force is {result['max_force']:.5f} eV/Å"
+
+    def extend(self, steps: int) -> None:
+        self.settings["max_steps"] += steps
+
+    def state(self) -> dict[str, Any]:
+        return super().state() | {
+            "position_history": np.array(self._positions),
+            "force_history": np.array(self._forces),
+        }
+
+    def restore(self, state: dict[str, Any]) -> None:
+        super().restore(state)
+        self._positions, self._forces = list(state["position_history"]), list(state["force_history"])
+        # The Hessian follows from the history. The last geometry enters it with the next move.
+        if earlier := [self._load(self.atoms.copy(), step) for step in range(self.calculations - 1)]:
+            self._optimiser.replay_trajectory(earlier)
+
+    def _load(self, atoms: Atoms, step: int) -> Atoms:
+        atoms.positions = self._positions[step]
+        atoms.calc = SinglePointCalculator(atoms, forces=self._forces[step])
+        return atoms
+
+    def _max_force(self) -> float:
+        constrained_forces = self._load(self._moved, -1).get_forces()
+        return float(np.linalg.norm(constrained_forces, axis=1).max())
+
+    def _converged(self) -> bool:
+        return self._max_force() <= self.settings["fmax"]

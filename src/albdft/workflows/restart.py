@@ -1,0 +1,90 @@
+"""Continuing a run from its checkpoint."""
+
+from pathlib import Path
+from typing import Any, TextIO
+
+from albdft.errors import InputError
+from albdft.workflows import calculators
+from albdft.workflows.checkpoint import Checkpoint, read_checkpoint, write_checkpoint
+from albdft.workflows.checks import count
+from albdft.workflows.dynamics import Dynamics
+from albdft.workflows.folder import CHECKPOINT, existing_folder
+from albdft.workflows.ground_state import GroundState
+from albdft.workflows.job import Job
+from albdft.workflows.pulay_force import PulayForce
+from albdft.workflows.relaxation import Relaxation
+from albdft.workflows.runner import Controls, Runner
+from albdft.workflows.vibrations import Vibrations
+
+_JOBS: dict[str, type[Job]] = {job.command: job for job in (GroundState, Relaxation, Vibrations, Dynamics, PulayForce)}
+
+
+def resume(
+    folder: str | Path,
+    calculator: Any = None,
+    *,
+    extra_steps: int = 0,
+    max_iterations: int | None = None,
+    max_time_s: float | None = None,
+    checkpoint_interval_s: float = Controls.checkpoint_interval_s,
+    progress: TextIO | None = None,
+    verbose: bool = False,
+) -> dict[str, Any]:
+    """Continue the run in `folder` as if it had never stopped. A finished run only writes its results again.
+
+    Parameters
+    ----------
+    calculator
+        Needed unless the run used ALBDFT. It must have the class and the keywords that the run began with.
+    extra_steps
+        Steps to add to the last stage of `md`, or to the limit of `relax`.
+    max_iterations
+        A new limit on ALBDFT's SCF steps, for a run that did not converge.
+    """
+    controls = Controls(max_time_s, checkpoint_interval_s, progress, verbose)
+    if calculator is not None and max_iterations is not None:
+        raise InputError("set max_iterations on the calculator that you pass")
+    with existing_folder(Path(folder)) as run_folder:
+        checkpoint = read_checkpoint(run_folder.path / CHECKPOINT)
+        if calculator is None:
+            calculator = _rebuild_calculator(checkpoint.run["calculator"], max_iterations)
+        else:
+            _check_same_calculator(checkpoint.run["calculator"], calculators.describe(calculator))
+        job = _restore_job(checkpoint, calculator)
+        if count("extra_steps", extra_steps, minimum=0):
+            job.extend(int(extra_steps))
+        run_folder.cut_back(checkpoint.run["file_lengths"])
+        if extra_steps or max_iterations is not None:  # Saved now, in case this run stops within its first step.
+            checkpoint.run.update(job=job.settings, calculator=calculators.describe(calculator))
+            write_checkpoint(run_folder.path / CHECKPOINT, checkpoint)
+        runner = Runner(job, run_folder, controls, earlier_seconds=checkpoint.run["wall_time_s"])
+        del checkpoint  # Its copy of the calculator's state may be large.
+        return runner.run()
+
+
+def _restore_job(checkpoint: Checkpoint, calculator: Any) -> Job:
+    atoms = checkpoint.atoms
+    atoms.calc = calculator
+    calculators.check_calculator(atoms)
+    job = _JOBS[checkpoint.run["command"]](atoms, **checkpoint.run["job"])
+    if checkpoint.job_state:
+        job.restore(checkpoint.job_state)
+    if checkpoint.calculator_state:
+        calculator.import_state(atoms, checkpoint.calculator_state)
+    return job
+
+
+def _rebuild_calculator(saved: dict[str, Any], max_iterations: int | None) -> Any:
+    if saved["name"] != "ALBDFT":
+        raise InputError(f"this run used {saved['name']}: continue it in Python with resume(folder, calculator)")
+    changes = {} if max_iterations is None else {"max_iterations": max_iterations}
+    return calculators.build_albdft(saved["parameters"] | changes)
+
+
+def _check_same_calculator(saved: dict[str, Any], given: dict[str, Any]) -> None:
+    if saved["name"] != given["name"]:
+        raise InputError(f"this run used {saved['name']}, not {given['name']}")
+    for key in sorted((saved["parameters"].keys() | given["parameters"].keys()) - {"max_iterations"}):
+        before, now = saved["parameters"].get(key), given["parameters"].get(key)
+        if before != now:
+            raise InputError(f"this run used {key}={before!r}, and the calculator has {key}={now!r}")
