@@ -1,0 +1,121 @@
+"""From settings to a call of a workflow."""
+
+import argparse
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+from ase import Atoms
+from ase.constraints import FixAtoms
+
+from albdft import workflows
+from albdft.cli import options
+from albdft.cli.job_file import read_job_file
+from albdft.cli.options import keywords
+from albdft.cli.parser import given_settings
+from albdft.cli.schedule import build_stages
+from albdft.errors import InputError
+from albdft.workflows import calculators
+from albdft.workflows.checks import atom_indices, positive
+from albdft.workflows.folder import CHECKPOINT
+from albdft.workflows.structures import read_structure
+
+_WORKFLOWS: dict[str, tuple[Callable[..., dict[str, Any]], tuple[options.Option, ...]]] = {
+    "scf": (workflows.scf, ()),
+    "relax": (workflows.relax, options.RELAX),
+    "phonons": (workflows.phonons, options.PHONONS),
+    "md": (workflows.md, options.MD),
+    "pulay": (workflows.pulay, options.PULAY),
+}
+
+
+@dataclass(frozen=True)
+class Invocation:
+    """A workflow that is ready to run."""
+
+    run: Callable[[], dict[str, Any]]
+    folder: Path
+    prints_json: bool
+
+
+def prepare_job(parsed: argparse.Namespace) -> Invocation:
+    from_file, from_command_line = _gather_settings(parsed)
+    settings = from_file | from_command_line
+    workflow, own_options = _WORKFLOWS[parsed.command]
+    arguments = keywords(own_options, settings) | _controls(settings)
+    if parsed.command == "md":
+        arguments["stages"] = build_stages(from_file, from_command_line)
+    atoms = _build_atoms(settings)
+    atoms.calc = calculators.build_albdft(_calculator_keywords(settings))
+    folder = settings.get("out") or _unused_folder(f"{settings['structure'].stem}-{parsed.command}")
+    run = partial(workflow, atoms, folder, overwrite=settings.get("overwrite", False), **arguments)
+    return Invocation(run, folder, settings.get("json", False))
+
+
+def prepare_resume(parsed: argparse.Namespace) -> Invocation:
+    settings = given_settings(parsed)
+    folder = parsed.run.parent if parsed.run.name == CHECKPOINT else parsed.run
+    run = partial(workflows.resume, folder, **keywords(options.RESUME, settings), **_controls(settings))
+    return Invocation(run, folder, settings.get("json", False))
+
+
+def _gather_settings(parsed: argparse.Namespace) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The settings of the job file and those of the command line."""
+    job_file, from_command_line = parsed.job, given_settings(parsed)
+    if parsed.structure is not None and parsed.structure.suffix.lower() == ".toml":
+        if job_file is not None:
+            raise InputError(f"give one job file, not both {parsed.structure} and {job_file}")
+        job_file = parsed.structure
+    elif parsed.structure is not None:
+        from_command_line["structure"] = parsed.structure
+    from_file = {} if job_file is None else read_job_file(job_file, parsed.command)
+    if "structure" not in from_file | from_command_line:
+        raise InputError(f"no structure: write 'albdft {parsed.command} STRUCTURE', or set structure in the job file")
+    return from_file, from_command_line
+
+
+def _build_atoms(settings: dict[str, Any]) -> Atoms:
+    atoms = read_structure(settings["structure"], settings.get("format"))
+    if "vacuum" in settings:
+        _add_vacuum(atoms, positive("vacuum", settings["vacuum"]))
+    if atoms.cell.rank < 3:
+        raise InputError(f"{settings['structure']} lacks a cell: give it three cell vectors, or use --vacuum 5")
+    if settings.get("repeat", [1, 1, 1]) != [1, 1, 1]:
+        atoms.set_array("momenta", None)  # Copies with equal velocities would move in step for ever.
+        try:
+            atoms = atoms.repeat(settings["repeat"])
+        except NotImplementedError as error:
+            raise InputError(f"cannot repeat the constraints in {settings['structure']}") from error
+    if settings.get("fix"):
+        atoms.set_constraint([*atoms.constraints, FixAtoms(atom_indices(settings["fix"], len(atoms)))])
+    return atoms
+
+
+def _add_vacuum(atoms: Atoms, vacuum: float) -> None:
+    open_axes = [axis for axis in range(3) if not (atoms.pbc[axis] and atoms.cell[axis].any())]
+    if not open_axes:
+        raise InputError("vacuum is added along axes that are not periodic, and this structure has none")
+    atoms.center(vacuum=vacuum, axis=open_axes)
+    atoms.pbc = True
+
+
+def _calculator_keywords(settings: dict[str, Any]) -> dict[str, Any]:
+    parameters = keywords(options.CALCULATOR, settings)
+    if "kpts_gamma" in settings:
+        grid = parameters.get("kpts", [1, 1, 1])
+        parameters["kpts"] = {"size": grid["size"] if isinstance(grid, dict) else grid, "gamma": settings["kpts_gamma"]}
+    return parameters
+
+
+def _controls(settings: dict[str, Any]) -> dict[str, Any]:
+    stream = sys.stderr if settings.get("json") else sys.stdout
+    return keywords(options.CONTROLS, settings) | {"progress": None if settings.get("quiet") else stream}
+
+
+def _unused_folder(name: str) -> Path:
+    candidates = (Path("runs") / (name if number == 1 else f"{name}-{number}") for number in count(1))
+    return next(folder for folder in candidates if not folder.exists())

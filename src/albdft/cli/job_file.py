@@ -1,0 +1,75 @@
+"""Job files: a command's options as TOML, with a `[[stage]]` table for each stage of molecular dynamics."""
+
+import re
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from albdft.cli.options import JOB_COMMANDS, STAGE, STRUCTURE_FILE, Option, options_of
+from albdft.cli.units import suggestion
+from albdft.errors import InputError
+from albdft.workflows.text import read_text
+
+
+def read_job_file(path: Path, command: str) -> dict[str, Any]:
+    """The settings in a job file, by option name. The stages, if any, are a list under "stage"."""
+    table = _load(path)
+    stages = [table.pop(key) for key in list(table) if command == "md" and _name(key) in ("stage", "stages")]
+    settings = _read_table(table, (STRUCTURE_FILE, *options_of(command)), str(path), path.parent)
+    if stages:
+        if len(stages) > 1 or not isinstance(stages[0], list) or not all(isinstance(s, dict) for s in stages[0]):
+            raise InputError(f"{path}: begin each stage with a line [[stage]]")
+        settings["stage"] = [
+            _read_table(stage, STAGE, f"{path}, stage {number}", path.parent)
+            for number, stage in enumerate(stages[0], start=1)
+        ]
+    return settings
+
+
+def _load(path: Path) -> dict[str, Any]:
+    text = read_text(path)
+    if text is None:
+        raise InputError(f"{path} is not a text file")
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path} is not valid TOML: {error}{_advice(text, str(error))}") from error
+
+
+def _advice(text: str, message: str) -> str:
+    """Show the line at fault. The usual mistake is a word or a quantity without plain quotes."""
+    location = re.search(r"line (\d+)", message)
+    line = text.split("\n")[int(location[1]) - 1].strip() if location else text.strip().split("\n")[-1]
+    unquoted = re.fullmatch(r"""([\w-]+)\s*[=:]\s*[“”‘’]?([^"'#\[{,“”‘’]+?)[“”‘’]?\s*(#.*)?""", line)
+    if unquoted and not message.startswith("Cannot overwrite"):
+        return f'; write {unquoted[1]} = "{unquoted[2]}"'
+    return f": {line[:80]}"
+
+
+def _read_table(table: dict[str, Any], options: tuple[Option, ...], place: str, folder: Path) -> dict[str, Any]:
+    by_name = {option.name: option for option in options}
+    settings = {}
+    for key, value in table.items():
+        name = _name(key)
+        if name not in by_name:
+            raise InputError(f"{place}: {_explain_unknown(key, value, options)}")
+        if name in settings:
+            raise InputError(f"{place}: {name} is given twice")
+        settings[name] = by_name[name].read(value, f"{place}: {key}", folder)
+    return settings
+
+
+def _explain_unknown(key: str, value: Any, options: tuple[Option, ...]) -> str:
+    name = _name(key)
+    owners = [command for command in JOB_COMMANDS if any(option.name == name for option in options_of(command))]
+    if options is STAGE and ("md" in owners or name == STRUCTURE_FILE.name):
+        return f"{key!r} applies to the whole run: move it above the first [[stage]]"
+    if owners or name in ("stage", "stages"):
+        return f"{key!r} is a key of {' and '.join(owners or ['md'])} only"
+    if isinstance(value, dict):
+        return f"unknown table [{key}]: put its keys at the top of the file, with no heading"
+    return f"unknown key {key!r}{suggestion(name, [*(option.name for option in options), 'stage'])}"
+
+
+def _name(key: str) -> str:
+    return key.strip().lower().replace("-", "_")

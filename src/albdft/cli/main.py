@@ -1,0 +1,78 @@
+"""The entry point: runs a command, and turns its outcome into one line and an exit status."""
+
+import io
+import json
+import os
+import shlex
+import signal
+import sys
+from collections.abc import Sequence
+from contextlib import suppress
+
+from albdft.cli import analyze
+from albdft.cli.commands import Invocation, prepare_job, prepare_resume
+from albdft.cli.parser import parse_arguments
+from albdft.errors import InputError, SCFError
+from albdft.workflows import RunStopped
+from albdft.workflows.folder import CHECKPOINT, RESULT
+
+DONE, SYSTEM_ERROR, BAD_INPUT, NOT_CONVERGED, TIME_LIMIT = range(5)
+_KILLED = 128  # Plus the signal's number, as in the shell.
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # An ASCII terminal cannot show Å.
+    try:
+        return _dispatch(sys.argv[1:] if arguments is None else arguments)
+    except InputError as error:
+        return _fail(BAD_INPUT, f"error: {error}")
+    except OSError as error:
+        return _fail(SYSTEM_ERROR, f"error: {error}")
+    except MemoryError as error:
+        return _fail(SYSTEM_ERROR, f"error: out of memory. {error}")
+    except KeyboardInterrupt:
+        return _fail(_KILLED + signal.SIGINT, "interrupted")
+    finally:
+        _release_closed_pipe()
+
+
+def _dispatch(arguments: Sequence[str]) -> int:
+    parsed = parse_arguments(arguments)
+    if parsed.command == "analyze":
+        analyze.run(parsed)
+        return DONE
+    return _execute(prepare_resume(parsed) if parsed.command == "resume" else prepare_job(parsed))
+
+
+def _execute(invocation: Invocation) -> int:
+    resume = f"albdft resume {shlex.quote(str(invocation.folder))}"
+    try:
+        converged = invocation.run()["converged"]
+        status = DONE if converged else _fail(NOT_CONVERGED, f"not relaxed; continue with: {resume} --extra-steps N")
+    except SCFError as error:
+        status = _fail(NOT_CONVERGED, f"{str(error).rstrip('.')}; to allow more steps: {resume} --max-iterations N")
+    except RunStopped as stop:
+        status = TIME_LIMIT if stop.signal_number is None else _KILLED + stop.signal_number
+        _fail(status, f"{stop}; continue with: {resume}")
+    except OSError as error:
+        hint = f"; the last checkpoint is whole, so fix that and continue with: {resume}"
+        hint = hint if (invocation.folder / CHECKPOINT).exists() else ""
+        return _fail(SYSTEM_ERROR, f"error: cannot write to {invocation.folder}: {error.strerror or error}{hint}")
+    if invocation.prints_json:
+        print(json.dumps(json.loads((invocation.folder / RESULT).read_text(encoding="utf-8"))), flush=True)
+    return status
+
+
+def _fail(status: int, message: str) -> int:
+    with suppress(OSError):
+        print("albdft:", *message.split(), file=sys.stderr)
+    return status
+
+
+def _release_closed_pipe() -> None:
+    """After `albdft ... | head`, keep Python's own last flush from printing an error."""
+    try:
+        sys.stdout.flush()
+    except OSError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

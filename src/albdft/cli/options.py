@@ -1,0 +1,166 @@
+"""Every option, once: each is `--some-name` on the command line and `some_name` in a job file."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from albdft.cli import values
+from albdft.cli.values import Reader, choice, quantity
+from albdft.errors import InputError
+from albdft.workflows.stages import THERMOSTATS
+
+
+@dataclass(frozen=True)
+class Option:
+    name: str
+    reader: Reader
+    metavar: str  # Empty for a flag.
+    help: str
+    nargs: int | str | None = None
+    keyword: str | None = None  # The Python keyword, where it differs by carrying a unit.
+
+    @property
+    def flag(self) -> str:
+        return "--" + self.name.replace("_", "-")
+
+    def read(self, value: Any, label: str, folder: Path) -> Any:
+        """Convert a value that the user gave as `label`, with paths relative to `folder`."""
+        try:
+            return values.anchored(self.name, self.reader(value), folder)
+        except InputError as error:
+            raise InputError(f"{label}: {error}") from error
+
+
+def keywords(options: tuple[Option, ...], settings: dict[str, Any]) -> dict[str, Any]:
+    """The Python keywords for those of `options` that were set."""
+    return {option.keyword or option.name: settings[option.name] for option in options if option.name in settings}
+
+
+_ENERGY, _LENGTH, _TIME, _TEMPERATURE, _WALL_TIME = map(
+    quantity, ("energy", "length", "time", "temperature", "wall time")
+)
+
+STRUCTURE_FILE = Option("structure", values.path, "STRUCTURE", "a structure file that ASE reads, or a job file (.toml)")
+STRUCTURE = (
+    Option("format", values.word, "NAME", "ASE's name for the file's format (default: from the file)"),
+    Option("repeat", values.three_sizes, "N", "repeat the cell along each vector", nargs=3),
+    Option("vacuum", _LENGTH, "LENGTH", "empty space on each side, along the axes that are not periodic"),
+)
+FIX = Option("fix", values.indices, "ATOM", "atoms to hold in place, counted from 0 after --repeat: 0 3 8-15", "+")
+
+MAX_ITERATIONS = Option("max_iterations", values.integer, "N", "most SCF steps for one geometry")
+CALCULATOR = (
+    Option("xc", values.word, "NAME", "exchange-correlation functional (default: lda)"),
+    Option("smearing", _ENERGY, "ENERGY", "Fermi-Dirac kT, such as 0.1eV (the default) or 973K"),
+    Option("accuracy", choice(("md", "normal", "tight")), "NAME", "md, normal (the default) or tight"),
+    Option("ecut", _ENERGY, "ENERGY", "planewave cutoff of the local problems, such as 20Ha"),
+    Option("partition", values.three_sizes, "N", "elements along each cell vector", nargs=3),
+    Option("basis_per_atom", values.number, "N", "mean number of basis functions per atom"),
+    Option("buffer", _LENGTH, "LENGTH", "width added on each side of an element, such as 4bohr"),
+    Option("penalty", values.number, "ALPHA", "interior penalty, in atomic units (default: chosen for stability)"),
+    Option("solver", values.word, "NAME", "solver for the density matrix (default: auto)"),
+    Option("pseudopotentials", values.pseudopotentials, "CHOICE", "a folder, or pairs such as Ga=q3 As=FILE", "+"),
+    Option("kpts", values.k_points, "N", "k-point grid (default: the Gamma point)", nargs=3),
+    Option("charge", values.number, "Q", "net charge of the cell, in units of e"),
+    Option("spinpol", values.flag, "", "spin polarisation (default: on if the atoms carry magnetic moments)"),
+    Option("dispersion", values.word, "NAME", "dispersion correction (default: none)"),
+    Option("scf_tolerance", values.number, "X", "density residual per electron at which the SCF loop ends"),
+    MAX_ITERATIONS,
+)
+KPTS_GAMMA = Option("kpts_gamma", values.flag, "", "centre the k-point grid on Gamma")
+
+FOLDER = (
+    Option("out", values.path, "DIR", "the run folder (default: a new one under runs/)"),
+    Option("overwrite", values.flag, "", "replace an earlier run in that folder"),
+)
+CONTROLS = (
+    Option("max_time", _WALL_TIME, "TIME", "stop cleanly within this time: 90s, 30min, 12:00:00", keyword="max_time_s"),
+    Option(
+        "checkpoint_interval",
+        _WALL_TIME,
+        "TIME",
+        "wall time between checkpoints (default: 60s; 0 saves every step)",
+        keyword="checkpoint_interval_s",
+    ),
+    Option("verbose", values.flag, "", "show the SCF log of every step, not only of the first"),
+)
+OUTPUT = (
+    Option("json", values.flag, "", "print the result as JSON, and send progress to standard error"),
+    Option("quiet", values.flag, "", "show no progress"),
+)
+
+RELAX = (
+    Option("fmax", quantity("force"), "FORCE", "largest force at the end: 0.05 (eV/Å, the default), 1e-3Ha/bohr"),
+    Option("max_steps", values.integer, "N", "most moves (default: 200)"),
+)
+PHONONS = (
+    Option("displacement", _LENGTH, "LENGTH", "step of the central difference (default: 0.0102bohr)"),
+    Option("sum_rule", values.flag, "", "impose the acoustic sum rule"),
+)
+PULAY = (
+    Option("atoms", values.indices, "ATOM", "atoms to measure, counted from 0 (default: 0)", "+", keyword="indices"),
+    Option("displacement", _LENGTH, "LENGTH", "step of the central difference (default: 0.05bohr)"),
+)
+MD = (
+    Option(
+        "initial_temperature",
+        _TEMPERATURE,
+        "T",
+        "draw velocities at this temperature (default: keep the file's, or use --temperature)",
+        keyword="initial_temperature_K",
+    ),
+    Option("seed", values.integer, "N", "seed of the velocities and the Langevin noise (default: 0)"),
+    Option("trajectory_interval", values.integer, "N", "steps between frames of the trajectory (default: 1)"),
+)
+STAGE = (
+    Option("steps", values.integer, "N", "number of steps"),
+    Option("duration", _TIME, "TIME", "simulated time, such as 2ps, instead of --steps", keyword="duration_fs"),
+    Option("timestep", _TIME, "TIME", "time step, such as 1fs (the default) or 25au", keyword="timestep_fs"),
+    Option(
+        "thermostat",
+        choice(THERMOSTATS),
+        "NAME",
+        f"{', '.join(THERMOSTATS)} (default: the chain if there is a temperature, else nve)",
+    ),
+    Option("temperature", _TEMPERATURE, "T", "target temperature; a bare number is K", keyword="temperature_K"),
+    Option("final_temperature", _TEMPERATURE, "T", "ramp the target to this", keyword="final_temperature_K"),
+    Option(
+        "rate",
+        lambda value: abs(quantity("temperature rate")(value)),
+        "RATE",
+        "speed of the ramp, such as 0.471K/fs, instead of --steps",
+        keyword="rate_K_per_fs",
+    ),
+    Option("thermostat_time", _TIME, "TIME", "coupling time (default: 100fs)", keyword="thermostat_time_fs"),
+    Option(
+        "thermostat_mass",
+        quantity("thermostat mass"),
+        "Q",
+        "Nosé-Hoover mass in atomic units, instead of --thermostat-time",
+        keyword="thermostat_mass_au",
+    ),
+    Option("chain_length", values.integer, "N", "thermostats in the chain (default: 3)"),
+)
+RESUME = (
+    Option("extra_steps", values.integer, "N", "add steps to the last stage of md, or to the limit of relax"),
+    MAX_ITERATIONS,
+)
+
+_OWN_OPTIONS = {"scf": (), "relax": (*RELAX, FIX), "phonons": (*PHONONS, FIX), "md": (*STAGE, *MD, FIX), "pulay": PULAY}
+JOB_COMMANDS = tuple(_OWN_OPTIONS)
+
+
+def option_groups(command: str) -> dict[str, tuple[Option, ...]]:
+    """A command's options, under the headings of its help."""
+    if command == "resume":
+        return {"resume": RESUME, "run": CONTROLS + OUTPUT}
+    return {
+        command: _OWN_OPTIONS[command],
+        "structure": STRUCTURE,
+        "calculator (--accuracy chooses every numerical setting left unset)": (*CALCULATOR, KPTS_GAMMA),
+        "run": FOLDER + CONTROLS + OUTPUT,
+    }
+
+
+def options_of(command: str) -> tuple[Option, ...]:
+    return tuple(option for group in option_groups(command).values() for option in group)

@@ -1,0 +1,83 @@
+"""The command line's grammar."""
+
+import argparse
+from collections.abc import Sequence
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any, NoReturn
+
+from albdft.cli import analyze
+from albdft.cli.options import JOB_COMMANDS, STRUCTURE_FILE, Option, option_groups, options_of
+from albdft.cli.units import suggestion
+from albdft.errors import InputError
+
+_SUMMARIES = {
+    "scf": "calculate the free energy and the forces",
+    "relax": "move the atoms to a minimum of the free energy",
+    "phonons": "find vibrational frequencies and modes by frozen phonons",
+    "md": "run molecular dynamics",
+    "pulay": "measure the Pulay force on chosen atoms",
+    "resume": "continue a run from its checkpoint",
+    "analyze": "make tables and figures from a run or a trajectory",
+}
+_EPILOG = (
+    "A quantity takes a unit (60Ha, 120Ry, 973K, 6.8bohr, 25au); a bare number is eV, Å, fs or K. "
+    "Exit status: 0 done, 1 system error, 2 bad input, 3 not converged, 4 time limit."
+)
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message} (see {self.prog} --help)")
+
+
+def parse_arguments(arguments: Sequence[str]) -> argparse.Namespace:
+    parser, commands = _build_parser()
+    if arguments and not arguments[0].startswith("-") and arguments[0] not in commands:
+        hint = suggestion(arguments[0], commands) or f": choose from {', '.join(commands)}"
+        raise InputError(f"unknown command {arguments[0]!r}{hint}")
+    parsed, unknown = parser.parse_known_args(arguments)
+    if unknown:
+        flag = next((word.partition("=")[0] for word in unknown if word.startswith("-")), None)
+        if flag is None:
+            raise InputError(f"unexpected argument {unknown[0]!r}; write a quantity without a space, as in 60Ha")
+        known = [word.strip("[]|") for word in commands[parsed.command].format_help().split() if "--" in word[:3]]
+        hint = suggestion(flag, (word.rstrip(",.)") for word in known))
+        raise InputError(f"albdft {parsed.command} has no option {flag}{hint}")
+    return parsed
+
+
+def given_settings(parsed: argparse.Namespace) -> dict[str, Any]:
+    """The options on the command line, converted, by name."""
+    given = {option: getattr(parsed, option.name) for option in options_of(parsed.command)}
+    return {option.name: option.read(raw, option.flag, Path()) for option, raw in given.items() if raw is not None}
+
+
+def _build_parser() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParser]]:
+    description = "Kohn-Sham density functional theory in the adaptive local basis."
+    parser = _Parser(prog="albdft", description=description, epilog=_EPILOG, allow_abbrev=False)
+    parser.add_argument("--version", action="version", version=f"albdft {version('albdft')}")
+    subparsers = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    commands: dict[str, argparse.ArgumentParser] = {
+        name: subparsers.add_parser(name, help=summary, description=summary, epilog=_EPILOG, allow_abbrev=False)
+        for name, summary in _SUMMARIES.items()
+    }
+    for name in JOB_COMMANDS:
+        commands[name].usage = "%(prog)s STRUCTURE [options]"
+        commands[name].add_argument("structure", nargs="?", type=Path, metavar="STRUCTURE", help=STRUCTURE_FILE.help)
+        commands[name].add_argument("--job", type=Path, metavar="FILE", help="a TOML file with any of these options")
+    commands["resume"].add_argument("run", type=Path, metavar="RUN", help="the run folder")
+    for name in (*JOB_COMMANDS, "resume"):
+        for title, options in option_groups(name).items():
+            _add_options(commands[name], title, options)
+    analyze.add_arguments(commands["analyze"])
+    return parser, commands
+
+
+def _add_options(parser: argparse.ArgumentParser, title: str, options: tuple[Option, ...]) -> None:
+    group = parser.add_argument_group(title)
+    for option in options:
+        kind: dict[str, Any] = {"metavar": option.metavar, "nargs": option.nargs}
+        if not option.metavar:
+            kind = {"action": argparse.BooleanOptionalAction}
+        group.add_argument(option.flag, help=option.help, **kind)

@@ -1,0 +1,34 @@
+"""The stages of `albdft md`, from a job file and the command line."""
+
+from typing import Any
+
+from albdft.cli.options import STAGE, keywords
+from albdft.errors import InputError
+from albdft.workflows import Stage
+
+# Ways to say the same thing: setting one replaces an inherited other.
+_ALTERNATIVES = ({"steps", "duration", "rate"}, {"thermostat_time", "thermostat_mass"})
+
+
+def build_stages(from_file: dict[str, Any], from_command_line: dict[str, Any]) -> list[Stage]:
+    """Each stage takes the top of the job file, then its own table, then the command line.
+
+    A stage without a temperature of its own begins at the one where the stage before it ended.
+    """
+    stages: list[Stage] = []
+    tables = from_file.get("stage") or [{}]
+    carried: dict[str, Any] = {}
+    for number, table in enumerate(tables, start=1):
+        settings = _override(_override(from_file | carried, table), from_command_line)
+        try:
+            stages.append(Stage(**keywords(STAGE, settings)))
+        except InputError as error:
+            raise InputError(f"stage {number}: {error}" if len(tables) > 1 else str(error)) from error
+        if "temperature" in settings:
+            carried = {"temperature": settings.get("final_temperature", settings["temperature"])}
+    return stages
+
+
+def _override(settings: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
+    replaced = {name for names in _ALTERNATIVES if names & changes.keys() for name in names}
+    return {name: value for name, value in settings.items() if name not in replaced} | changes

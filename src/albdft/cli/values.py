@@ -1,0 +1,119 @@
+"""Readers of an option's value, which is text from the command line or any TOML value from a job file."""
+
+import math
+import os
+import re
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+from albdft.cli.units import parse_quantity, suggestion
+from albdft.errors import InputError
+
+Reader = Callable[[Any], Any]
+
+
+def quantity(kind: str) -> Reader:
+    return lambda value: parse_quantity(value, kind)
+
+
+def choice(choices: Sequence[str]) -> Reader:
+    def read(value: Any) -> str:
+        name = word(value).replace("_", "-").replace(" ", "-").replace("é", "e")
+        if name not in choices:
+            raise InputError(f"{value!r} is not one of {', '.join(choices)}{suggestion(name, choices)}")
+        return name
+
+    return read
+
+
+def text(value: Any) -> str:
+    if not isinstance(value, str) or not value.strip():
+        raise InputError(f"expected text, not {value!r}")
+    return value.strip()
+
+
+def word(value: Any) -> str:
+    return text(value).lower()
+
+
+def path(value: Any) -> Path:
+    return Path(os.path.expanduser(text(value)))  # Unlike Path's method, it leaves an unknown ~name alone.
+
+
+def number(value: Any) -> float:
+    try:
+        result = float(str(value))
+    except ValueError:
+        result = math.nan
+    if not math.isfinite(result):
+        raise InputError(f"expected a number, not {value!r}")
+    return result
+
+
+def integer(value: Any) -> int:
+    if re.fullmatch(r"\s*[+-]?[0-9]+\s*", str(value)):
+        return int(value)  # A float would round a long seed.
+    if not number(value).is_integer():
+        raise InputError(f"expected a whole number, not {value!r}")
+    return int(number(value))
+
+
+def flag(value: Any) -> bool:
+    if str(value).lower() not in ("true", "false"):
+        raise InputError(f"expected true or false, not {value!r}")
+    return str(value).lower() == "true"
+
+
+def three_sizes(value: Any) -> list[int]:
+    sizes = [integer(item) for item in _items(value)]
+    if len(sizes) != 3 or min(sizes) < 1:
+        raise InputError(f"expected three positive whole numbers, not {value!r}")
+    return sizes
+
+
+def k_points(value: Any) -> list[int] | dict[str, Any]:
+    if not isinstance(value, dict):
+        return three_sizes(value)
+    if "size" not in value or value.keys() - {"size", "gamma"}:
+        raise InputError(f"expected the key size, and optionally gamma, not {', '.join(value)}")
+    return {key: three_sizes(item) if key == "size" else flag(item) for key, item in value.items()}
+
+
+def indices(value: Any) -> list[int]:
+    """Atoms counted from 0, singly or as inclusive ranges: `0 3 8-15`."""
+    result: list[int] = []
+    for item in _items(value):
+        match = re.fullmatch(r"([0-9]{1,7})(?:-([0-9]{1,7}))?", item)
+        if match is None or int(match[2] or match[1]) < int(match[1]):
+            raise InputError(f"expected an atom's index, counted from 0, or a range such as 0-7, not {item!r}")
+        result.extend(range(int(match[1]), int(match[2] or match[1]) + 1))
+    return result
+
+
+def pseudopotentials(value: Any) -> Path | dict[str, str]:
+    """A folder, or a table or `Symbol=choice` pairs."""
+    if isinstance(value, dict):
+        return {symbol: text(item) for symbol, item in value.items()}
+    words = [text(item) for item in (value if isinstance(value, list) else [value])]
+    if len(words) == 1 and not re.match(r"[A-Za-z]{1,3}=", words[0]):
+        return path(words[0])
+    pairs = [pair.partition("=") for item in words for pair in re.split(r",\s*(?=[A-Za-z]{1,3}=)", item)]
+    if not all(symbol and chosen for symbol, _, chosen in pairs):
+        raise InputError(f"expected one folder, or pairs such as Ga=q3 As=q5, not {' '.join(words)!r}")
+    return {symbol: chosen for symbol, _, chosen in pairs}
+
+
+def anchored(name: str, value: Any, folder: Path) -> Any:
+    """Make the paths in a value relative to `folder`. Pseudopotentials become absolute, so `resume` works anywhere."""
+    if name != "pseudopotentials":
+        return folder / value if isinstance(value, Path) else value
+    if isinstance(value, Path):
+        return str((folder / value).absolute())
+    files = {symbol: folder / path(item) for symbol, item in value.items()}
+    return {symbol: str(file.absolute()) if file.is_file() else value[symbol] for symbol, file in files.items()}
+
+
+def _items(value: Any) -> list[str]:
+    joined = " ".join(map(str, value)) if isinstance(value, list) else str(value)
+    return joined.replace(",", " ").split()
