@@ -59,10 +59,17 @@ def test_command_writes_every_table_and_figure(run_folder, capsys):
     assert summary["coordination"]["Na-Cl"]["number"] == pytest.approx(6)
     assert summary["traces"]["temperature_K"]["mean"] == 300
     assert summary["traces"]["drift_meV_per_ps_per_atom"] == {"2": pytest.approx(2.5)}  # 0.01 meV / 2 fs / 2 atoms
+    assert "too far apart" in summary["notes"][0]  # Random momenta are white noise.
+    assert "Cl, Na moved too little" in summary["notes"][1]
     assert sorted(path.name for path in out.iterdir()) == sorted(summary["files"])
     assert [imread(path).std() > 0 for path in out.glob("*.png")] == [True] * 7
     g, reduced = (np.loadtxt(out / f"{x}pair_correlation.csv", delimiter=",", skiprows=1) for x in ("", "reduced_"))
     assert reduced[:, 1:] == pytest.approx(g[:, :1] * (g[:, 1:] - 1))
+
+
+def test_log_saved_again_by_a_spreadsheet(run_folder):
+    (run_folder / "md.csv").write_text("Stage;Time_fs;TEMPERATURE_K\r\n1.0;0;900\r\n2.0;20;300\r\n;;\r\n", "utf-8-sig")
+    assert read_trajectory(run_folder).select(stage=2).log["temperature_K"].tolist() == [300]
 
 
 def test_results_are_replaced_only_when_asked(run_folder, capsys):
@@ -176,7 +183,7 @@ def test_files_as_users_have_them(run_folder, save):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        ("", "Empty file"),
+        ("", "is empty"),
         ("1\n\nH 0 0 0\n1\n\nHe 0 0 0\n", "frame 1 has other atoms"),
         ("1\n\nH 0 0 0\n1\n\nH 0 nan 0\n", "frame 1 .* not a finite"),
         ("1\n\nH 0 0 0\n1\n\nH 0 *** 0\n1\n\nH 0 0 0\n", "frame 1 is not valid"),

@@ -117,5 +117,6 @@ def _lines(summary: dict[str, Any], out: Path) -> Iterator[str]:
             peak, resolution = spectrum["peak_per_cm"], spectrum["resolution_per_cm"]
             yield f"Peak of the {name} spectrum: {peak:.1f} cm⁻¹, resolution {resolution:.3g} cm⁻¹"
     for species, coefficient in summary.get("diffusion_cm2_per_s", {}).items():
-        yield f"Diffusion coefficient, {species}: {coefficient:.3g} cm²/s"
+        if species != "total" or len(summary["atoms"]) > 1:
+            yield f"Diffusion coefficient, {species}: {coefficient:.3g} cm²/s"
     yield f"Wrote {len(summary['files'])} files to {out}"

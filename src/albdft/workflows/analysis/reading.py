@@ -48,6 +48,8 @@ def read_trajectory(
     """
     source = Path(path).expanduser()
     file = _trajectory_file(source)
+    if file.is_file() and not file.stat().st_size:
+        raise InputError(f"{file} is empty")
     notes: list[str] = []
     try:
         images = _images(file, format or _format_of(file), species, lammps_units, notes)
@@ -125,6 +127,8 @@ def _lammps_images(
             _name_types(atoms, species)
         if units is None:
             atoms.arrays.pop("momenta", None)
+        elif not atoms.has("momenta"):
+            notes.append("found no velocities: the dump has no columns vx, vy and vz")
         yield atoms
 
 

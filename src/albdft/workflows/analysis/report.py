@@ -23,6 +23,7 @@ FILE_STEMS = {
     "traces": ("traces",),
 }
 SUMMARY = "analysis.json"
+_CAGED_MSD = 1.0  # Å². Vibration about a fixed site gives up to this much.
 
 
 def analyze(
@@ -47,8 +48,8 @@ def analyze(
     notes = list(trajectory.notes)
     jobs: dict[str, Callable[[], Findings]] = {  # The slow one is last, so that bad options show before it.
         "traces": lambda: tables.trace_findings(traces(trajectory), len(trajectory.symbols)),
-        "spectrum": lambda: _spectra(trajectory, bonds),
-        "msd": lambda: tables.displacement_findings(mean_square_displacement(trajectory)),
+        "spectrum": lambda: _spectra(trajectory, bonds, notes),
+        "msd": lambda: _displacements(trajectory, notes),
         "pairs": lambda: _pairs(trajectory, r_max, bin_width, cutoff, scattering_lengths, notes),
     }
     required = set(only or ()) | ({"spectrum"} if len(bonds) else set())
@@ -94,15 +95,25 @@ def _run(jobs: dict[str, Callable[[], Findings]], required: set[str]) -> tuple[F
     return (found, numbers), skipped
 
 
-def _spectra(trajectory: Trajectory, bonds: Sequence[tuple[int, int]]) -> Findings:
+def _spectra(trajectory: Trajectory, bonds: Sequence[tuple[int, int]], notes: list[str]) -> Findings:
     found: dict[str, Table] = {}
     numbers: dict[str, Any] = {}
     if len(bonds):
         spectrum = bond_spectrum(trajectory, bonds)
         found, numbers = tables.spectrum_findings(spectrum, "bond_spectrum", "Spectrum of bond lengths")
     spectrum = velocity_spectrum(trajectory)
+    nyquist = spectrum.wavenumbers[-1]
+    if spectrum.total[spectrum.wavenumbers > 0.9 * nyquist].sum() > 0.02 * spectrum.total.sum():
+        notes.append(f"the spectrum reaches its limit of {nyquist:.0f} cm⁻¹: frames are too far apart for this motion")
     more = tables.spectrum_findings(spectrum, "velocity_spectrum", "Vibrational density of states")
     return found | more[0], numbers | more[1]
+
+
+def _displacements(trajectory: Trajectory, notes: list[str]) -> Findings:
+    msd = mean_square_displacement(trajectory)
+    if caged := [name for name, curve in msd.partial.items() if curve[-1] < _CAGED_MSD]:
+        notes.append(f"{', '.join(caged)} moved too little in these frames to measure a diffusion coefficient")
+    return tables.displacement_findings(msd)
 
 
 def _pairs(

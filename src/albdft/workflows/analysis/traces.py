@@ -21,7 +21,8 @@ def read_log(path: Path) -> dict[str, np.ndarray]:
         rows.pop()
     if len(rows) < 2:
         return {}
-    header, *body = rows
+    spelling = {name.lower(): name for name in ("stage", "time_fs", *TEMPERATURES, *ENERGIES)}
+    header, body = [spelling.get(name.lower(), name) for name in rows[0]], rows[1:]
     if not {"time_fs", "stage"} <= set(header):
         raise InputError(f"the first line of {path} must name the columns, with time_fs and stage among them")
     if ragged := [number for number, row in enumerate(body, 2) if len(row) != len(header)]:
@@ -31,7 +32,8 @@ def read_log(path: Path) -> dict[str, np.ndarray]:
     log = {name: _numbers(fields[name], f"column {name} of {path}") for name in numeric}
     if not np.isfinite(log["time_fs"]).all():
         raise InputError(f"a row of {path} has no time")
-    return {"stage": np.array(fields["stage"])} | log
+    stages = [stage.removesuffix(".0") for stage in fields["stage"]]  # Data-frame libraries save 1 as 1.0.
+    return {"stage": np.array(stages)} | log
 
 
 def traces(trajectory: Trajectory) -> dict[str, np.ndarray]:
