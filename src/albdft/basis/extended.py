@@ -1,0 +1,107 @@
+"""The Hamiltonian of the local problem, Eq. (localproblem), on each extended element.
+
+Towards the edge of the buffer the potential fades to a constant and the atoms' projectors to zero. The problem is then
+periodic without a jump, and changes smoothly when an atom enters or leaves.
+"""
+
+from dataclasses import dataclass
+from math import ceil, floor, pi
+
+import numpy as np
+
+from albdft.basis.planewaves import Planewaves
+from albdft.grids.partition import Partition
+from albdft.grids.separable import along_axes
+from albdft.model.structure import heights
+from albdft.model.system import System
+
+_FADE = 0.5  # Bohr
+_EDGE = 0.4  # Hartree above the mean potential; a low barrier keeps states from being spent on the edge
+
+
+def fade(partition: Partition, axis: int, t: np.ndarray) -> np.ndarray:
+    """One in the element and most of the buffer, and zero from the edge of the extended element on."""
+    if axis not in partition.split_axes:
+        return np.ones_like(t)
+    depth = (0.5 + partition.margins[axis] - np.abs(t - 0.5)) * heights(partition.element_cell)[axis]
+    return np.sin(pi / 2 * np.clip(depth / max(min(_FADE, partition.buffer / 2), 1e-9), 0, 1)) ** 2
+
+
+class Windows:
+    """The points of the uniform grid in each extended element, with their `fade`."""
+
+    def __init__(self, partition: Partition, shape: tuple[int, ...]) -> None:
+        self._partition, self._shape = partition, shape
+        self.points_per_element = np.array(shape) // partition.counts
+        self._offsets = [
+            np.arange(ceil(-margin * n), floor((1 + margin) * n) + 1 if count > 1 else n)
+            for margin, n, count in zip(partition.margins, self.points_per_element, partition.counts, strict=True)
+        ]
+        self.coordinates = [offsets / n for offsets, n in zip(self._offsets, self.points_per_element, strict=True)]
+        self.weights = [fade(partition, axis, t) for axis, t in enumerate(self.coordinates)]
+
+    def cut(self, field: np.ndarray, element: int) -> np.ndarray:
+        starts = self.points_per_element * self._partition.index(element)
+        return field[np.ix_(*((s + o) % n for s, o, n in zip(starts, self._offsets, self._shape, strict=True)))]
+
+    def sum(self, window: np.ndarray) -> float:
+        return float(window @ self.weights[2] @ self.weights[1] @ self.weights[0])
+
+
+@dataclass(frozen=True)
+class LocalHamiltonian:
+    planewaves: Planewaves
+    potential: np.ndarray
+    projectors: np.ndarray
+    strengths: np.ndarray
+
+    def __call__(self, rows: np.ndarray) -> np.ndarray:
+        """H applied to each row, on one thread."""
+        out = self.planewaves.to_points.multiply(self.potential, rows)
+        out += rows * self.planewaves.kinetic
+        if len(self.strengths):
+            out += (rows @ self.projectors.T * self.strengths) @ self.projectors
+        return out
+
+
+class ExtendedElements:
+    def __init__(self, planewaves: Planewaves, windows: Windows) -> None:
+        self.planewaves, self._windows = planewaves, windows
+        self._filters = [self._fourier_filter(axis) for axis in range(3)]
+
+    def _fourier_filter(self, axis: int) -> np.ndarray:
+        """Fade, drop the modes that the local grid cannot hold, and evaluate on it. Sampling would alias them."""
+        points, period = self.planewaves.points[axis], self.planewaves.periods[axis]
+        available = self._windows.points_per_element[axis] * period
+        highest = min(len(points) // 2 - 1, ceil(available / 2) - 1)
+        frequencies = 2 * pi * np.arange(-highest, highest + 1) / period
+        analysis = np.exp(-1j * np.outer(frequencies, self._windows.coordinates[axis])) * self._windows.weights[axis]
+        return (np.exp(1j * np.outer(points, frequencies)) @ analysis).real / available
+
+    def hamiltonian(
+        self, element: int, potential: np.ndarray, system: System, atoms: list[tuple[int, np.ndarray]]
+    ) -> LocalHamiltonian:
+        """`atoms` are those inside this extended element, from `atoms_by_element`."""
+        planewaves, window = self.planewaves, self._windows.cut(potential, element)
+        local = along_axes(self._filters, window - window.mean() - _EDGE)
+        rows, strengths = [np.zeros((0, len(planewaves)), planewaves.dtype)], [np.zeros(0)]
+        for atom, centre in atoms:
+            pseudo = system.pseudopotentials[system.structure.symbols[atom]]
+            if pseudo.projectors:
+                rows.append(planewaves.projectors(pseudo, centre))
+                strengths.append(
+                    pseudo.strengths * np.prod([fade(planewaves.partition, *at) for at in enumerate(centre)])
+                )
+        dtype = planewaves.dtype
+        return LocalHamiltonian(
+            planewaves, planewaves.to_points.field(local), np.vstack(rows), np.concatenate(strengths, dtype=dtype)
+        )
+
+
+def atoms_by_element(partition: Partition, fractional: np.ndarray) -> list[list[tuple[int, np.ndarray]]]:
+    """The atoms and images in each extended element, with their element coordinates."""
+    found: list[list[tuple[int, np.ndarray]]] = [[] for _ in range(len(partition))]
+    for atom, point in enumerate(fractional):
+        for element, centre in partition.elements_near(point, partition.margins):
+            found[element].append((atom, centre))
+    return found

@@ -1,0 +1,91 @@
+"""The adaptive local basis of every element: local eigenvectors, restricted to the element and made orthonormal."""
+
+from collections.abc import Callable
+from functools import cache
+from math import pi
+
+import numpy as np
+
+from albdft.basis.eigensolver import dense_states, orthonormalise, refine
+from albdft.basis.extended import ExtendedElements, Windows, atoms_by_element
+from albdft.basis.planewaves import Planewaves
+from albdft.grids.discretization import Discretization
+from albdft.grids.separable import along_axes
+from albdft.model.structure import volume
+from albdft.model.system import System
+from albdft.parallel.linalg import gram, whitening
+from albdft.parallel.threads import parallel_map, product, shares
+
+_SMALLEST_SINGULAR_VALUE = 1e-5  # relative; below it a function is rounding noise
+_MOST_CYCLES = 12
+
+
+class BasisGenerator:
+    """Keeps the local eigenvectors, as `vectors`, to start the next solution from."""
+
+    def __init__(self, discretization: Discretization, system: System, dtype: type) -> None:
+        self._discretization, self._dtype = discretization, dtype
+        self.windows = Windows(discretization.partition, discretization.grid.shape)
+        self._fine = self._extended(discretization.wavevector, discretization.oversampling)
+        self._coarse: Callable[[float, float], ExtendedElements] = cache(self._extended)
+        self.planewaves = self._fine.planewaves
+        self._restrictions = [axis.restriction.astype(dtype) for axis in discretization.axes]
+        self.vectors: list[np.ndarray] = [np.zeros((0, len(self.planewaves)), dtype)] * len(discretization.partition)
+        self.combinations = [np.zeros((0, 0))] * len(discretization.partition)
+        self.move_atoms(system)
+
+    def _extended(self, wavevector: float, oversampling: float) -> ExtendedElements:
+        planewaves = Planewaves(self._discretization.partition, wavevector, oversampling, self._dtype)
+        return ExtendedElements(planewaves, self.windows)
+
+    def move_atoms(self, system: System) -> None:
+        self._system = system
+        self._atoms = atoms_by_element(self._discretization.partition, system.structure.fractional)
+
+    def _first_guess(self, element: int, potential: np.ndarray, count: int) -> np.ndarray:
+        """Eigenvectors at a cutoff so low that they come from a dense matrix."""
+        size = 3.5 * count + 100
+        wavevector = np.ceil(20 * np.cbrt(6 * pi**2 * size / volume(self.planewaves.partition.extended_cell))) / 20
+        coarse = self._coarse(min(wavevector, self._discretization.wavevector), 1.5)
+        states = dense_states(coarse.hamiltonian(element, potential, self._system, self._atoms[element]), count)
+        # Noise breaks any symmetry, so that a state missing from the guess can still be found.
+        noise = np.random.default_rng(element).random((count, len(self.planewaves)), np.float32) - 0.5
+        guess = (noise * (2e-3 / (1 + self.planewaves.kinetic) ** 2)).astype(self._dtype)
+        guess[: len(states), self.planewaves.find(coarse.planewaves.modes)] += states
+        return guess
+
+    def solve(self, element: int, potential: np.ndarray, weights: np.ndarray, tolerance: float) -> float:
+        """Find as many eigenvectors as there are weights, and return their weighted residual."""
+        count, vectors = len(weights), self.vectors[element]
+        hamiltonian = self._fine.hamiltonian(element, potential, self._system, self._atoms[element])
+        if len(self.planewaves) <= 3 * count:
+            self.vectors[element] = dense_states(hamiltonian, count)
+            return 0.0
+        if len(vectors) < count:
+            extra = self._first_guess(element, potential, count)[len(vectors) :]
+            vectors = np.vstack([vectors, extra - (extra @ vectors.T) @ vectors])
+        self.vectors[element], error = refine(hamiltonian, orthonormalise(vectors), weights, tolerance, _MOST_CYCLES)
+        return error
+
+    def _restricted(self, element: int) -> np.ndarray:
+        vectors = self.vectors[element]
+        restricted = np.empty((len(vectors), *self._discretization.box))
+
+        def restrict(part: slice) -> None:
+            restricted[part] = along_axes(self._restrictions, self.planewaves.to_points.to_box(vectors[part]))
+
+        parallel_map(restrict, shares(len(vectors), 16))
+        return restricted.reshape(len(vectors), -1)
+
+    def _combine(self, element: int, restricted: np.ndarray) -> np.ndarray:
+        return product(self.combinations[element], restricted).astype(self._discretization.dtype, copy=False)
+
+    def basis(self, element: int) -> np.ndarray:
+        """Orthonormal rows of coefficients on χχχ. The singular vectors come from the overlap, in double precision."""
+        restricted = self._restricted(element)
+        self.combinations[element] = whitening(gram(restricted), _SMALLEST_SINGULAR_VALUE**2)
+        return self._combine(element, restricted)
+
+    def stored_basis(self, element: int) -> np.ndarray:
+        """The last result of `basis`, with the same order and signs."""
+        return self._combine(element, self._restricted(element))

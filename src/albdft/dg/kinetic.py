@@ -1,0 +1,104 @@
+"""The kinetic, flux and penalty terms of the interior-penalty form, Eq. (DGvar). All are integrated exactly."""
+
+from dataclasses import dataclass
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+
+from albdft.dg.matrix import Coupling
+from albdft.grids.discretization import Discretization
+from albdft.grids.partition import Partition
+from albdft.grids.separable import along_axis
+from albdft.parallel.linalg import eigh, gram, symmetric_product, whitening
+from albdft.parallel.threads import parallel_map
+
+
+class Trace(NamedTuple):
+    """The basis on one face, as rows of coefficients on χχ. The flux is ∇t·∇φ, with t the coordinate across it."""
+
+    value: np.ndarray
+    flux: np.ndarray
+
+
+@dataclass(frozen=True)
+class ElementKinetic:
+    volume_term: np.ndarray  # ½ <∇φ, ∇φ>
+    traces: dict[int, tuple[Trace, Trace]]  # at t = 0 and t = 1, for each split axis
+    least_penalty: float
+
+
+def _volume_term(discretization: Discretization, basis: np.ndarray) -> np.ndarray:
+    axes, metric = discretization.axes, discretization.partition.metric
+    a, b, c = (metric[i, i] * axis.stiffness / 2 for i, axis in enumerate(axes))
+    diagonal = np.maximum(a[:, None, None] + b[:, None] + c, 0).astype(basis.dtype).ravel()
+    skew = [(i, j) for i, j in combinations(range(3), 2) if metric[i, j]]
+    if not skew:
+        return gram(basis * np.sqrt(diagonal))
+    images, boxes = basis * diagonal, basis.reshape(-1, *discretization.box)
+    for i, j in skew:
+        first, second = (
+            (axes[i].derivative * metric[i, j] / 2).astype(basis.dtype),
+            axes[j].derivative.astype(basis.dtype),
+        )
+        for left, right in ((first.T, second), (first, second.T)):
+            images += along_axis(left, along_axis(right, boxes, j + 1), i + 1).reshape(basis.shape)
+    return symmetric_product(basis, images)
+
+
+def _traces(discretization: Discretization, basis: np.ndarray, normal: int) -> tuple[Trace, Trace]:
+    axes, metric, ends = discretization.axes, discretization.partition.metric[normal], np.array([0.0, 1.0])
+    evaluation = np.vstack([axes[normal].values(ends), metric[normal] * axes[normal].slopes(ends)])
+    faces = along_axis(evaluation.astype(basis.dtype), basis.reshape(-1, *discretization.box), normal + 1)
+    values, fluxes = np.split(faces, 2, axis=normal + 1)
+    for tangent in range(3):
+        if tangent != normal and metric[tangent]:
+            fluxes = fluxes + along_axis(
+                (metric[tangent] * axes[tangent].derivative).astype(basis.dtype), values, tangent + 1
+            )
+    lower, upper = (
+        Trace(*(f.take(end, normal + 1).reshape(len(basis), -1) for f in (values, fluxes))) for end in (0, 1)
+    )
+    return lower, upper
+
+
+def _least_penalty(partition: Partition, volume_term: np.ndarray, traces: dict[int, tuple[Trace, Trace]]) -> float:
+    """The form is coercive for α ≥ C/4, where ‖∂φ/∂n‖² on the faces ≤ C ‖∇φ‖² in the element."""
+    if not traces:
+        return 0.0
+    on_faces = sum(t.flux @ t.flux.T / partition.metric[a, a] ** 0.5 for a, pair in traces.items() for t in pair)
+    white = whitening(2 * volume_term + 1e-4 * np.eye(len(volume_term)), 0.0)  # a constant has no gradient
+    return float(eigh(white @ on_faces @ white.T)[0][-1]) / 4
+
+
+def element_kinetic(discretization: Discretization, basis: np.ndarray) -> ElementKinetic:
+    volume_term = _volume_term(discretization, basis).astype(float)
+    traces = {axis: _traces(discretization, basis, axis) for axis in discretization.partition.split_axes}
+    return ElementKinetic(volume_term, traces, _least_penalty(discretization.partition, volume_term, traces))
+
+
+def _face_block(left: Trace, left_sign: int, right: Trace, right_sign: int, penalty: float) -> np.ndarray:
+    """α [u][v] - ½ {∇u}[v] - ½ [u]{∇v}. A sign is that of the element's outward normal along the axis."""
+    jump_left, jump_right = left_sign * left.value, right_sign * right.value
+    half = (penalty / 2 * jump_left - left.flux / 4) @ jump_right.T
+    return half + (half.T if left is right else jump_left @ (penalty / 2 * jump_right - right.flux / 4).T)
+
+
+def kinetic_blocks(
+    partition: Partition, elements: list[ElementKinetic], penalty: float
+) -> tuple[list[np.ndarray], list[Coupling]]:
+    """The diagonal blocks and the couplings."""
+
+    def blocks(element: int) -> tuple[np.ndarray, list[Coupling]]:
+        diagonal, couplings = elements[element].volume_term.copy(), []
+        for axis, (lower, upper) in elements[element].traces.items():
+            scaled = float(penalty * partition.metric[axis, axis] ** 0.5)  # the face's area over the element's volume
+            diagonal += _face_block(lower, -1, lower, -1, scaled) + _face_block(upper, 1, upper, 1, scaled)
+            beyond = partition.neighbour(element, axis)
+            couplings.append(
+                Coupling(element, beyond, _face_block(upper, 1, elements[beyond].traces[axis][0], -1, scaled))
+            )
+        return diagonal, couplings
+
+    results = parallel_map(blocks, range(len(elements)))
+    return [diagonal for diagonal, _ in results], [coupling for _, couplings in results for coupling in couplings]

@@ -1,0 +1,86 @@
+"""Separable transforms of many functions, which are the rows of an array."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from albdft.grids import mirror_kernels
+from albdft.grids.mirror_kernels import BLOCK, Plan
+from albdft.parallel.threads import parallel_map, shares
+
+
+class Layout(NamedTuple):
+    """Coefficient i adds weights[i, t] times itself at the flat positions[i, t] of the box, for each t."""
+
+    positions: np.ndarray
+    weights: np.ndarray
+
+
+def _in_blocks(matrix: np.ndarray, dtype: type) -> np.ndarray:
+    """[output pair, input pair, parity] in the order that the kernels read."""
+    padded = np.pad(matrix, [(0, -len(matrix) % BLOCK), (0, 0), (0, 0)])
+    return padded.reshape(-1, BLOCK, *matrix.shape[1:]).transpose(0, 2, 3, 1).astype(dtype).ravel()
+
+
+class SeparableTransform:
+    """T = A ⊗ B ⊗ C from coefficients to points.
+
+    Each matrix is [point, function], for an even number of points that lie symmetrically about their centre, and
+    functions that are alternately even and odd about it.
+    """
+
+    def __init__(self, matrices: list[np.ndarray], dtype: type, layout: Layout | None = None) -> None:
+        self.shape, self._dtype = tuple(len(matrix) for matrix in matrices), dtype
+        self._box = tuple(matrix.shape[1] for matrix in matrices)
+        halves = [matrix[: len(matrix) // 2].reshape(len(matrix) // 2, -1, 2) for matrix in matrices]
+        functions = tuple(n // 2 for n in self._box)
+        extents = np.full(functions[:2], functions[2] if layout is None else 0)
+        positions, weights = layout or (np.zeros((0, 0), int), np.zeros(0))
+        a, b, c = np.unravel_index(positions.ravel(), self._box)
+        np.maximum.at(extents, (a // 2, b // 2), c // 2 + 1)
+        self._plan = Plan(
+            tuple(_in_blocks(half, dtype) for half in halves),
+            tuple(_in_blocks(half.swapaxes(0, 1), dtype) for half in halves),
+            functions,
+            tuple(n // 2 for n in self.shape),
+            np.maximum.accumulate(extents[:, ::-1], axis=1)[:, ::-1].copy(),
+            positions.astype(np.int32),
+            weights.astype(dtype).ravel(),
+        )
+        mirrored = (np.column_stack([np.arange(n // 2), n - 1 - np.arange(n // 2)]).ravel() for n in self.shape[::-1])
+        self._kernel_order = np.arange(np.prod(self.shape)).reshape(self.shape).T[np.ix_(*mirrored)].ravel()
+
+    def field(self, values: np.ndarray) -> np.ndarray:
+        """Values at the points, as `multiply` takes them."""
+        return values.take(self._kernel_order).astype(self._dtype)
+
+    def multiply(self, field: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """Tᵀ diag(field) T applied to every row."""
+        out = np.empty_like(rows)
+        parallel_map(lambda part: mirror_kernels.multiply(self._plan, field, rows[part], out[part]), shares(len(rows)))
+        return out
+
+    def sum_of_squares(self, rows: np.ndarray) -> np.ndarray:
+        parts = parallel_map(lambda part: mirror_kernels.sum_of_squares(self._plan, rows[part]), shares(len(rows)))
+        squares = np.empty(self.shape)
+        squares.put(self._kernel_order, sum(parts))
+        return squares
+
+    def to_box(self, rows: np.ndarray) -> np.ndarray:
+        """The coefficients on the separable functions, as [row, a, b, c]."""
+        return mirror_kernels.to_box(self._plan, rows).reshape(-1, *self._box)
+
+
+def along_axis(matrix: np.ndarray, array: np.ndarray, axis: int) -> np.ndarray:
+    """Apply an [output, input] matrix along one axis of an array."""
+    before, after = array.shape[:axis], array.shape[axis + 1 :]
+    if after:
+        return (matrix @ array.reshape(-1, array.shape[axis], np.prod(after))).reshape(*before, len(matrix), *after)
+    return (array.reshape(-1, array.shape[axis]) @ matrix.T).reshape(*before, len(matrix))
+
+
+def along_axes(matrices: list[np.ndarray], array: np.ndarray) -> np.ndarray:
+    """Apply three matrices along the last three axes."""
+    for axis, matrix in enumerate(matrices, array.ndim - 3):
+        array = along_axis(matrix, array, axis)
+    return array

@@ -1,0 +1,85 @@
+"""Sums over atoms of exp(-iG·R) at a constant cost per atom.
+
+Each atom is spread over a few points of a finer grid, and the transform of the spreading kernel is divided out. The
+kernel is the "exponential of a semicircle" of Barnett, Magland and af Klinteberg, SIAM J. Sci. Comput. 41, C479 (2019);
+with these constants the relative error is about 1e-9.
+"""
+
+from math import ceil, pi, prod
+
+import numba
+import numpy as np
+import scipy.fft
+from scipy.special import roots_legendre
+
+from albdft.grids.uniform import UniformGrid, fft_workers
+
+_WIDTH = 14
+_OVERSAMPLING = 1.4
+_SHARPNESS = 0.97 * pi * _WIDTH * (1 - 0.5 / _OVERSAMPLING)
+
+
+def _kernel(offset: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Value and slope, at an offset in grid points."""
+    z = 2 * offset / _WIDTH
+    root = np.sqrt(np.maximum(1 - z**2, 1e-4))
+    value = np.exp(_SHARPNESS * (root - 1))
+    return value, -value * _SHARPNESS * z / root * 2 / _WIDTH
+
+
+def _kernel_transform(frequencies: np.ndarray) -> np.ndarray:
+    nodes, weights = (values * _WIDTH / 2 for values in roots_legendre(4 * _WIDTH))
+    return np.cos(2 * pi * np.outer(frequencies, nodes)) @ (weights * _kernel(nodes)[0])
+
+
+@numba.njit(nogil=True, cache=True)
+def _spread(points: np.ndarray, values: np.ndarray, field: np.ndarray) -> None:
+    for p, v in zip(points, values):  # noqa: B905
+        for i in range(_WIDTH):
+            for j in range(_WIDTH):
+                for k in range(_WIDTH):
+                    field[p[0, i], p[1, j], p[2, k]] += v[0, i] * v[1, j] * v[2, k]
+
+
+@numba.njit(nogil=True, cache=True)
+def _gather_gradient(points: np.ndarray, values: np.ndarray, slopes: np.ndarray, field: np.ndarray) -> np.ndarray:
+    gradient = np.zeros((len(points), 3))
+    for atom in range(len(points)):
+        p, v, s = points[atom], values[atom], slopes[atom]
+        for i in range(_WIDTH):
+            for j in range(_WIDTH):
+                for k in range(_WIDTH):
+                    here = field[p[0, i], p[1, j], p[2, k]]
+                    gradient[atom, 0] += here * s[0, i] * v[1, j] * v[2, k]
+                    gradient[atom, 1] += here * v[0, i] * s[1, j] * v[2, k]
+                    gradient[atom, 2] += here * v[0, i] * v[1, j] * s[2, k]
+    return gradient
+
+
+class StructureFactor:
+    """S(G) = Σ exp(-iG·R) over some atoms, as `values`."""
+
+    def __init__(self, grid: UniformGrid, fractional: np.ndarray) -> None:
+        self._grid = grid
+        self._shape = tuple(scipy.fft.next_fast_len(ceil(_OVERSAMPLING * n), real=True) for n in grid.shape)
+        self._workers = fft_workers(prod(self._shape))
+        self._modes = np.ix_(*grid.modes)
+        centres = (fractional * self._shape)[..., None]
+        points = np.ceil(centres - _WIDTH / 2).astype(int) + np.arange(_WIDTH)
+        self._points = points % np.array(self._shape)[:, None]
+        self._weights, self._slopes = _kernel(centres - points)
+        field = np.zeros(self._shape)
+        _spread(self._points, self._weights, field)
+        self.values = self._deconvolve(scipy.fft.rfftn(field, workers=self._workers)[self._modes])
+
+    def _deconvolve(self, coefficients: np.ndarray) -> np.ndarray:
+        a, b, c = (1 / _kernel_transform(m / n) for m, n in zip(self._grid.modes, self._shape, strict=True))
+        return coefficients * (np.outer(a, b)[..., None] * c * self._grid.resolved)
+
+    def forces(self, field: np.ndarray) -> np.ndarray:
+        """Minus the gradient, with respect to each position, of grid.inner(S, field)."""
+        padded = np.zeros((*self._shape[:2], self._shape[2] // 2 + 1), complex)
+        padded[self._modes] = self._deconvolve(field)
+        fine = scipy.fft.irfftn(padded, self._shape, norm="forward", workers=self._workers)
+        gradient = _gather_gradient(self._points, self._weights, self._slopes, fine) * self._shape
+        return -self._grid.volume * gradient @ np.linalg.inv(self._grid.cell).T

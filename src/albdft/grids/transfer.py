@@ -1,0 +1,66 @@
+"""The map from the uniform grid to the quadrature nodes of all elements, and its transpose.
+
+A potential is projected in L² on each element's interpolating functions. The density comes back by the transpose, so
+charge is conserved and the potential is the exact derivative of the energy. Elements are translates of each other: along
+an axis the map is block-circulant, and an FFT over the element index keeps its cost near linear.
+"""
+
+from math import pi
+
+import numpy as np
+import scipy.fft
+
+from albdft.grids.axis import Axis
+from albdft.grids.partition import Partition
+from albdft.grids.uniform import UniformGrid
+
+_MOST_ELEMENTS_WITHOUT_FFT = 8
+
+
+class _Circulant:
+    """out[e, q] = Σ first_row[q, e' - e, j] in[e', j], over elements e and their nodes q and grid points j."""
+
+    def __init__(self, first_row: np.ndarray) -> None:
+        nodes, self._elements, _ = first_row.shape
+        if self._elements <= _MOST_ELEMENTS_WITHOUT_FFT:
+            self._blocks = np.vstack([np.roll(first_row, e, axis=1).reshape(nodes, -1) for e in range(self._elements)])
+        else:
+            self._blocks = np.ascontiguousarray(scipy.fft.rfft(first_row, axis=1).conj().transpose(1, 0, 2))
+
+    def apply(self, field: np.ndarray, transpose: bool) -> np.ndarray:
+        """Acts on the first axis and moves it to the end, so three calls treat all three."""
+        blocks = self._blocks if transpose else self._blocks.swapaxes(-1, -2)
+        if self._elements <= _MOST_ELEMENTS_WITHOUT_FFT:
+            return (field.reshape(len(field), -1).T @ blocks).reshape(*field.shape[1:], -1)
+        spectrum = scipy.fft.rfft(field.reshape(self._elements, blocks.shape[1], -1), axis=0)
+        mapped = spectrum.swapaxes(1, 2) @ (blocks.conj() if transpose else blocks)
+        return scipy.fft.irfft(mapped.swapaxes(0, 1), self._elements, axis=1).reshape(*field.shape[1:], -1)
+
+
+def _circulant(axis: Axis, elements: int, points: int) -> _Circulant:
+    modes = np.arange((points + 1) // 2)
+    waves = axis.projected_waves(2 * pi * modes / elements)
+    return _Circulant(scipy.fft.irfft(waves.conj(), points, axis=1).reshape(len(axis.nodes), elements, -1))
+
+
+class GridTransfer:
+    """Arrays on the nodes are indexed [element, node, node, node]."""
+
+    def __init__(self, partition: Partition, grid: UniformGrid, axes: list[Axis]) -> None:
+        self._counts, self._nodes = partition.counts, tuple(len(axis.nodes) for axis in axes)
+        self._maps = [_circulant(*along) for along in zip(axes, partition.counts, grid.shape, strict=True)]
+        self._point_volume = grid.point_volume
+
+    def to_nodes(self, potential: np.ndarray) -> np.ndarray:
+        for along in self._maps:
+            potential = along.apply(potential, transpose=False)
+        interleaved = [n for pair in zip(self._counts, self._nodes, strict=True) for n in pair]
+        return potential.reshape(interleaved).transpose(0, 2, 4, 1, 3, 5).reshape(-1, *self._nodes)
+
+    def to_grid(self, charges: np.ndarray) -> np.ndarray:
+        """The density, from the electrons at each node."""
+        field = charges.reshape(*self._counts, *self._nodes).transpose(0, 3, 1, 4, 2, 5)
+        field = field.reshape(np.multiply(self._counts, self._nodes)).astype(float, copy=False)
+        for along in self._maps:
+            field = along.apply(field, transpose=True)
+        return field / self._point_volume

@@ -1,0 +1,64 @@
+"""The global uniform grid of the density and the potential.
+
+Fourier coefficients are those of f(x) = Σ f_G exp(iG·x), on the half grid of a real transform.
+"""
+
+from collections.abc import Callable
+from math import pi, prod
+
+import numpy as np
+import scipy.fft
+
+from albdft.grids.partition import Partition
+from albdft.model.structure import volume
+from albdft.parallel.threads import thread_count
+
+_SMALLEST_THREADED_TRANSFORM = 100_000
+
+
+def highest_modes(cell: np.ndarray, wavevector: float) -> np.ndarray:
+    """The largest Miller index along each axis inside a sphere in reciprocal space."""
+    return np.floor(wavevector * np.linalg.norm(cell, axis=1) / (2 * pi) + 1e-9).astype(int)
+
+
+def grid_shape(partition: Partition, wavevector: float) -> tuple[int, ...]:
+    """Holds a sphere of this radius, and has as many points in every element."""
+    needed = 2 * highest_modes(partition.cell, wavevector) + 1
+    return tuple(m * scipy.fft.next_fast_len(-(-int(n) // m)) for n, m in zip(needed, partition.counts, strict=True))
+
+
+def fft_workers(points: int) -> int:
+    return thread_count() if points > _SMALLEST_THREADED_TRANSFORM else 1
+
+
+class UniformGrid:
+    def __init__(self, cell: np.ndarray, shape: tuple[int, ...]) -> None:
+        self.cell, self.shape, self.volume = cell, shape, volume(cell)
+        self.point_volume = self.volume / prod(shape)
+        self.modes = [np.rint(np.fft.fftfreq(n) * n).astype(int) for n in shape[:2]] + [np.arange(shape[2] // 2 + 1)]
+        mesh = np.ix_(*self.modes)
+        reciprocal = 2 * pi * np.linalg.inv(cell).T
+        self.g_squared: np.ndarray = np.sum(
+            [sum(mesh[axis] * reciprocal[axis, x] for axis in range(3)) ** 2 for x in range(3)], axis=0
+        )
+        # A Nyquist mode has no definite wavevector, so nothing is put there.
+        self.resolved = (2 * abs(mesh[0]) < shape[0]) & (2 * abs(mesh[1]) < shape[1]) & (2 * mesh[2] < shape[2])
+        self.multiplicity = np.where(self.modes[2] == 0, 1.0, 2.0)
+        self.coulomb = 4 * pi * self.resolved / np.where(self.g_squared > 0, self.g_squared, np.inf)
+
+    def to_fourier(self, field: np.ndarray) -> np.ndarray:
+        return scipy.fft.rfftn(field, norm="forward", workers=fft_workers(field.size))
+
+    def to_real(self, coefficients: np.ndarray) -> np.ndarray:
+        return scipy.fft.irfftn(coefficients, self.shape, norm="forward", workers=fft_workers(prod(self.shape)))
+
+    def integrate(self, field: np.ndarray) -> float:
+        return float(field.sum()) * self.point_volume
+
+    def inner(self, a: np.ndarray, b: np.ndarray) -> float:
+        """∫ a b dx from Fourier coefficients."""
+        return self.volume * float(2 * np.vdot(a, b).real - np.vdot(a[..., 0], b[..., 0]).real)
+
+    def form_factor(self, transform: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """Coefficients of a radial function at the origin and at its images, from its Fourier transform."""
+        return transform(np.sqrt(self.g_squared)) * self.resolved / self.volume

@@ -1,0 +1,82 @@
+"""The built-in pseudopotentials of Goedecker, Teter, Hutter and Hartwigsen (Phys. Rev. B 58, 3641)."""
+
+import tomllib
+from functools import cache
+from importlib.resources import files
+from math import factorial, gamma, isqrt, pi, sqrt
+from typing import Any
+
+import numpy as np
+from scipy.special import erf, eval_genlaguerre, exprel
+
+from albdft.errors import InputError
+from albdft.model.pseudopotential import Pseudopotential, RadialProjector
+
+
+def _gaussian_transform(g: np.ndarray, ell: int, n: int, radius: float) -> np.ndarray:
+    """4π ∫ r² j_l(gr) r^l (r/a)^2n exp(-r²/2a²) dr / g^l, with a the radius."""
+    x = (g * radius) ** 2 / 2
+    scale = (2 * pi) ** 1.5 * radius ** (2 * ell + 3) * 2**n * factorial(n)
+    return scale * eval_genlaguerre(n, ell + 0.5, x) * np.exp(-x)
+
+
+def _radial_projector(ell: int, radius: float, strength: float, mixture: np.ndarray) -> RadialProjector:
+    norms = [sqrt(2 / gamma(ell + 2 * n + 1.5)) / radius ** (ell + 1.5) for n in range(len(mixture))]
+    weights = mixture * norms
+
+    def real(r: np.ndarray) -> np.ndarray:
+        return np.polyval(weights[::-1], (r / radius) ** 2) * np.exp(-((r / radius) ** 2) / 2)
+
+    def fourier(g: np.ndarray) -> np.ndarray:
+        return np.sum([w * _gaussian_transform(g, ell, n, radius) for n, w in enumerate(weights)], axis=0)
+
+    return RadialProjector(ell, strength, real, fourier)
+
+
+def _channel(ell: int, radius: float, triangle: list[float]) -> list[RadialProjector]:
+    """The eigenvectors of the coupling matrix h bring a channel to the Kleinman-Bylander form."""
+    size = isqrt(2 * len(triangle))
+    coupling = np.zeros((size, size))
+    coupling[np.triu_indices(size)] = triangle
+    strengths, mixtures = np.linalg.eigh(coupling, UPLO="U")
+    return [_radial_projector(ell, radius, s, m) for s, m in zip(strengths, mixtures.T, strict=True) if s != 0]
+
+
+class GthPseudopotential(Pseudopotential):
+    def __init__(self, name: str, entry: dict[str, Any]) -> None:
+        self.name = name
+        self.shells = tuple(entry["shells"])
+        self._radius, *self._coefficients = entry["local"]
+        channels = [_channel(ell, radius, triangle) for ell, (radius, *triangle) in enumerate(entry["channels"])]
+        self.projectors = tuple(projector for channel in channels for projector in channel)
+
+    def local(self, r: np.ndarray) -> np.ndarray:
+        x = r / self._radius
+        core = np.polyval(self._coefficients[::-1] or [0.0], x**2) * np.exp(-(x**2) / 2)
+        return core - self.valence * erf(x / sqrt(2)) / r
+
+    def short_range(self, g: np.ndarray, width: float) -> np.ndarray:
+        # 4πZ [exp(-g²σ²/2) - exp(-g²a²/2)] / g², written so that it is finite at g = 0
+        spread = (width**2 - self._radius**2) / 2
+        total = -4 * pi * self.valence * spread * exprel(-spread * g**2) * np.exp(-((g * self._radius) ** 2) / 2)
+        for n, coefficient in enumerate(self._coefficients):
+            total += coefficient * _gaussian_transform(g, 0, n, self._radius)
+        return total
+
+
+@cache
+def table() -> dict[str, Any]:
+    return tomllib.loads(files("albdft.model").joinpath("gth.toml").read_text(encoding="utf-8"))
+
+
+@cache
+def builtin_pseudopotential(symbol: str, family: str, variant: str | None = None) -> GthPseudopotential:
+    """`family` is "lda" or "pbe"; `variant` names the valence charge, as in "q3"."""
+    entries = table()[family].get(symbol)
+    if entries is None:
+        raise InputError(f"there is no built-in {family.upper()} pseudopotential for {symbol}")
+    if variant is None:
+        variant = max(entries, key=lambda name: entries[name].get("default", False))
+    if variant not in entries:
+        raise InputError(f"{symbol} has no built-in pseudopotential {variant!r}: choose from {', '.join(entries)}")
+    return GthPseudopotential(f"GTH-{family.upper()}-{variant}", entries[variant])

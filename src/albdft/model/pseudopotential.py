@@ -1,0 +1,42 @@
+"""What the rest of the code needs to know of a norm-conserving pseudopotential."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+RadialFunction = Callable[[np.ndarray], np.ndarray]
+
+
+@dataclass(frozen=True)
+class RadialProjector:
+    """2l + 1 Kleinman-Bylander terms γ |b><b|, with b(x) = real(r) r^l Y_lm and b(G) = (-i)^l fourier(G) G^l Y_lm."""
+
+    ell: int
+    strength: float
+    real: RadialFunction
+    fourier: RadialFunction
+
+
+class Pseudopotential(ABC):
+    name: str
+    shells: tuple[int, ...]  # valence electrons with l = 0, 1, ...
+    projectors: tuple[RadialProjector, ...]
+
+    @property
+    def valence(self) -> float:
+        return float(sum(self.shells))
+
+    @property
+    def strengths(self) -> np.ndarray:
+        """γ of every projector, with m running fastest."""
+        return np.array([p.strength for p in self.projectors for _ in range(2 * p.ell + 1)])
+
+    @abstractmethod
+    def local(self, r: np.ndarray) -> np.ndarray:
+        """The local potential at r > 0."""
+
+    @abstractmethod
+    def short_range(self, g: np.ndarray, width: float) -> np.ndarray:
+        """Fourier transform of the local potential less that of a Gaussian pseudocharge, V(r) + Z erf(r/√2σ)/r."""

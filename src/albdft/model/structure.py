@@ -1,0 +1,49 @@
+"""Atoms in a periodic cell."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import product
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+
+def heights(cell: np.ndarray) -> np.ndarray:
+    """Distances between opposite faces of a parallelepiped whose edges are the rows of `cell`."""
+    return 1 / np.linalg.norm(np.linalg.inv(cell), axis=0)
+
+
+def volume(cell: np.ndarray) -> float:
+    return float(abs(np.linalg.det(cell)))
+
+
+@dataclass(frozen=True, eq=False)
+class Structure:
+    cell: np.ndarray
+    positions: np.ndarray
+    symbols: tuple[str, ...]
+
+    @cached_property
+    def fractional(self) -> np.ndarray:
+        """Coordinates along the cell vectors, wrapped into [0, 1)."""
+        return (self.positions @ np.linalg.inv(self.cell)) % 1.0 % 1.0
+
+    @cached_property
+    def species(self) -> dict[str, np.ndarray]:
+        """The indices of the atoms of each element."""
+        symbols = np.array(self.symbols)
+        return {symbol: np.flatnonzero(symbols == symbol) for symbol in sorted(set(self.symbols))}
+
+    def pairs_within(self, radius: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Every ordered pair (i, j) closer than `radius`, images included, and the vector from i to j."""
+        margin = radius / heights(self.cell)
+        owners, images = [], []
+        for shift in product(*(range(-reach, reach + 1) for reach in np.ceil(margin).astype(int))):
+            moved = self.fractional + shift
+            near = np.flatnonzero(np.all(np.abs(moved - 0.5) <= 0.5 + margin, axis=1))
+            owners.append(near if any(shift) else near - len(self.symbols))  # negative marks the atom itself
+            images.append(moved[near] @ self.cell)
+        owner, image, home = np.concatenate(owners), np.concatenate(images), self.fractional @ self.cell
+        found = cKDTree(home).sparse_distance_matrix(cKDTree(image), radius, output_type="ndarray")
+        found = found[owner[found["j"]] != found["i"] - len(self.symbols)]
+        return found["i"], owner[found["j"]] % len(self.symbols), image[found["j"]] - home[found["i"]]

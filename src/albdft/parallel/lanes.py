@@ -1,0 +1,111 @@
+"""SIMD registers as a numba type. A value fills one register, and offsets into arrays count registers.
+
+Numba's loop vectoriser does not keep a block of accumulators in registers, which a small matrix product needs.
+Nothing here checks bounds.
+"""
+
+from typing import Any
+
+import numpy as np
+from llvmlite import binding, ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, register_model
+
+
+def _register_bytes() -> int:
+    try:
+        return 64 if binding.get_host_cpu_features().get("avx512f") else 32
+    except RuntimeError:  # LLVM cannot tell on some platforms
+        return 32
+
+
+REGISTER_BYTES = _register_bytes()
+
+
+def lane_count(dtype: Any) -> int:
+    return REGISTER_BYTES // np.dtype(dtype).itemsize
+
+
+class Lanes(types.Type):
+    def __init__(self, dtype: Any) -> None:
+        self.dtype = dtype
+        scalar = ir.FloatType() if dtype.bitwidth == 32 else ir.DoubleType()
+        self.llvm = ir.VectorType(scalar, 8 * REGISTER_BYTES // dtype.bitwidth)
+        super().__init__(f"Lanes({dtype})")
+
+
+@register_model(Lanes)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Lanes) -> None:
+        super().__init__(manager, kind, kind.llvm)
+
+
+def _address(context: Any, builder: Any, kind: Any, array: Any, offset: Any, unit: Any) -> Any:
+    data = context.make_array(kind)(context, builder, array).data
+    return builder.gep(builder.bitcast(data, unit.as_pointer()), [offset])
+
+
+@intrinsic
+def load(typing: Any, array: Any, offset: Any) -> Any:
+    kind = Lanes(array.dtype)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(_address(context, builder, array, args[0], args[1], kind.llvm), align=4)
+
+    return kind(array, types.intp), generate
+
+
+@intrinsic
+def store(typing: Any, array: Any, offset: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        builder.store(args[2], _address(context, builder, array, args[0], args[1], value.llvm), align=4)
+
+    return types.void(array, types.intp, value), generate
+
+
+@intrinsic
+def broadcast(typing: Any, array: Any, index: Any) -> Any:
+    """One entry of a flat array in every lane."""
+    kind = Lanes(array.dtype)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        scalar = builder.load(_address(context, builder, array, args[0], args[1], kind.llvm.element))
+        first = builder.insert_element(kind.llvm(None), scalar, ir.IntType(32)(0))
+        return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), kind.llvm.count)(None))
+
+    return kind(array, types.intp), generate
+
+
+@intrinsic
+def zero(typing: Any, array: Any) -> Any:
+    """Zeros of the array's precision."""
+    kind = Lanes(array.dtype)
+    return kind(array), lambda context, builder, signature, args: kind.llvm(None)
+
+
+@intrinsic
+def add(typing: Any, a: Any, b: Any) -> Any:
+    return a(a, a), lambda context, builder, signature, args: builder.fadd(*args, flags=["contract"])
+
+
+@intrinsic
+def subtract(typing: Any, a: Any, b: Any) -> Any:
+    return a(a, a), lambda context, builder, signature, args: builder.fsub(*args, flags=["contract"])
+
+
+@intrinsic
+def times(typing: Any, a: Any, b: Any) -> Any:
+    return a(a, a), lambda context, builder, signature, args: builder.fmul(*args, flags=["contract"])
+
+
+@intrinsic
+def total(typing: Any, a: Any) -> Any:
+    """The sum over the lanes."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        scalar, name = a.llvm.element, f"llvm.vector.reduce.fadd.v{a.llvm.count}f{a.dtype.bitwidth}"
+        reduce = cgutils.get_or_insert_function(builder.module, ir.FunctionType(scalar, [scalar, a.llvm]), name)
+        return builder.call(reduce, [scalar(0), args[0]], fastmath=["reassoc"])
+
+    return a.dtype(a), generate

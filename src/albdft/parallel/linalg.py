@@ -1,0 +1,44 @@
+"""Dense symmetric algebra on sets of vectors, which are the rows of an array."""
+
+import numba
+import numpy as np
+
+from albdft.parallel.threads import blas_threads, parallel_map, product, shares, thread_count
+
+_SMALLEST_THREADED_EIGENPROBLEM = 700
+
+
+@numba.njit(nogil=True, cache=True)
+def _eigh(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return np.linalg.eigh(matrix)
+
+
+def eigh(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Eigenpairs from the lower triangle. NumPy's would not stay in single precision; SciPy's would hold the GIL."""
+    matrix = np.ascontiguousarray(matrix)
+    if thread_count() == 1 or len(matrix) < _SMALLEST_THREADED_EIGENPROBLEM:
+        return _eigh(matrix)
+    with blas_threads(thread_count()):
+        return _eigh(matrix)
+
+
+def gram(rows: np.ndarray) -> np.ndarray:
+    """rows @ rows.T at half the cost of a general product."""
+    return np.sum(parallel_map(lambda part: rows[:, part] @ rows[:, part].T, shares(rows.shape[1])), axis=0)
+
+
+def symmetric_product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """left @ right.T, known to be symmetric, from three of its four quarters."""
+    half = len(left) // 2
+    out = np.empty((len(left), len(left)), left.dtype)
+    out[:, :half] = product(left, right[:half].T)
+    out[half:, half:] = product(left[half:], right[half:].T)
+    out[:half, half:] = out[half:, :half].T
+    return (out + out.T) / 2
+
+
+def whitening(overlap: np.ndarray, smallest: float) -> np.ndarray:
+    """W with W S Wᵀ = 1, without the directions in which S is below `smallest` times its largest eigenvalue."""
+    values, vectors = eigh(overlap)
+    kept = values > smallest * values[-1]
+    return (vectors[:, kept] / np.sqrt(values[kept])).T

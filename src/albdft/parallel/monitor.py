@@ -1,0 +1,39 @@
+"""Wall time by stage, and progress of the stages that take long."""
+
+import time
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+
+from albdft.parallel.threads import Item, Result, parallel_results
+
+_QUIET_SECONDS = 15.0
+
+
+class Monitor:
+    def __init__(self, say: Callable[[str], None] = lambda text: None) -> None:
+        self.say = say
+        self.seconds: dict[str, float] = defaultdict(float)
+        self._stage = ""
+        self._last_heard = time.perf_counter()
+
+    @contextmanager
+    def stage(self, name: str) -> Iterator[None]:
+        self._stage = name
+        start = self._last_heard = time.perf_counter()
+        yield
+        self.seconds[name] += time.perf_counter() - start
+
+    def progress(self, text: str) -> None:
+        if time.perf_counter() - self._last_heard > _QUIET_SECONDS:
+            self.say(f"      {self._stage}: {text}")
+            self._last_heard = time.perf_counter()
+
+    def over_elements(self, name: str, work: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+        """A timed stage that does the same work for every element."""
+        results = []
+        with self.stage(name):
+            for result in parallel_results(work, items):
+                results.append(result)
+                self.progress(f"{len(results)} of {len(items)} elements")
+        return results

@@ -1,0 +1,43 @@
+"""How many basis functions each element gets, and how many states the whole system needs."""
+
+from math import ceil, log, pi
+
+import numpy as np
+
+from albdft.basis.extended import Windows
+from albdft.model.structure import volume
+from albdft.model.system import System
+from albdft.scf.settings import Settings
+
+
+def state_density(density: np.ndarray, headroom: float) -> np.ndarray:
+    """States per volume up to κ²/2 above the Fermi level, in the Thomas-Fermi model: (k_F² + κ²)^(3/2) / 6π²."""
+    return (np.cbrt(3 * pi**2 * np.maximum(density, 0)) ** 2 + headroom) ** 1.5 / (6 * pi**2)
+
+
+def state_count(system: System, emptiness: float) -> int:
+    """A first guess, from the electron gas, at the states needed for the highest to hold only `emptiness` electrons."""
+    space = volume(system.structure.cell)
+    reach = 2 * system.smearing * (log(2 / emptiness) + 1)
+    gas = space * float(state_density(np.array(system.electrons / space), reach))
+    return ceil(np.clip(gas, 0.54 * system.electrons, system.electrons)) + 4
+
+
+def _apportion(total: int, weights: np.ndarray) -> np.ndarray:
+    """Integers in proportion to the weights, by largest remainder, and at least one each."""
+    shares = total * weights / weights.sum()
+    counts = shares.astype(int)
+    counts[np.argsort(np.round(counts - shares, 6), kind="stable")[: total - counts.sum()]] += 1
+    return np.maximum(counts, 1)
+
+
+def basis_sizes(system: System, settings: Settings, windows: Windows, density: np.ndarray) -> np.ndarray:
+    """Enough to reach the same energy in every extended element. `density` is on the uniform grid."""
+    if settings.planewaves_only:
+        wanted = np.array([float(state_count(system, settings.emptiness))])
+    else:
+        states = state_density(density, settings.headroom) * volume(system.structure.cell) / density.size
+        wanted = np.array([windows.sum(windows.cut(states, k)) for k in range(np.prod(settings.partition))])
+    if settings.basis_per_atom is None:
+        return np.ceil(wanted).astype(int)
+    return _apportion(round(settings.basis_per_atom * len(system.valences)), wanted)

@@ -1,0 +1,128 @@
+"""The choice of every numerical setting that the user leaves open. docs/settings.md gives the reasons."""
+
+from dataclasses import dataclass, replace
+from math import ceil, pi
+
+import numpy as np
+
+from albdft.errors import InputError
+from albdft.grids.partition import Partition
+from albdft.model.atom import pseudo_atom
+from albdft.model.structure import heights, volume
+from albdft.model.system import System
+from albdft.scf.basis_size import state_count, state_density
+from albdft.scf.settings import Settings
+
+_ELEMENT_WIDTH = 10.0  # Bohr
+_SHORTEST_SPLIT_AXIS = 24.0  # three elements; with two, each extended element is nearly the whole cell
+_LARGEST_DENSE_MATRIX = 600
+
+
+@dataclass(frozen=True)
+class Preset:
+    atom_error: float  # Hartree that the cutoff may cost a free atom ...
+    error_per_electron: float  # ... or this much for each valence electron, if that is more
+    buffer: tuple[float, float, float]  # with one, two and three split axes
+    headroom: tuple[float, float, float]
+    oversampling: float
+    scf_tolerance: float
+    basis_tolerance: float
+    emptiness: float
+
+
+PRESETS = {
+    "md": Preset(3e-4, 1.3e-4, (5.0, 4.5, 4.2), (1.1, 1.2, 1.25), 1.45, 5e-4, 1e-3, 3e-4),
+    "normal": Preset(7e-5, 2.8e-5, (7.0, 5.0, 4.5), (1.2, 1.6, 1.7), 1.45, 1e-4, 2e-4, 3e-5),
+    "tight": Preset(5e-6, 0.0, (7.5, 6.0, 5.5), (1.7, 2.4, 2.5), 1.6, 5e-6, 1e-5, 1e-6),
+}
+
+
+@dataclass(frozen=True)
+class Request:
+    """What the user asked for, in atomic units. None leaves a setting to the preset."""
+
+    accuracy: str = "normal"
+    cutoff: float | None = None
+    partition: tuple[int, ...] | None = None
+    buffer: float | None = None
+    basis_per_atom: float | None = None
+    penalty: float | None = None
+    solver: str = "auto"
+    scf_tolerance: float | None = None
+    max_iterations: int = 100
+
+
+def preset_cutoff(system: System, preset: Preset) -> float:
+    return max(
+        ceil(2 * pseudo_atom(pseudo).cutoff(max(preset.atom_error, preset.error_per_electron * pseudo.valence))) / 2
+        for pseudo in system.pseudopotentials.values()
+    )
+
+
+def planewave_count(system: System, settings: Settings) -> float:
+    extended = Partition(system.structure.cell, settings.partition, settings.buffer).extended_cell
+    return volume(extended) * (2 * settings.cutoff) ** 1.5 / (6 * pi**2)
+
+
+def functions_per_element(system: System, settings: Settings) -> float:
+    """An estimate of the mean, as if the density were uniform."""
+    partition = Partition(system.structure.cell, settings.partition, settings.buffer)
+    if settings.basis_per_atom is not None:
+        return settings.basis_per_atom * len(system.valences) / len(partition)
+    if settings.planewaves_only:
+        return state_count(system, settings.emptiness)
+    mean_density = np.array(system.electrons / volume(partition.cell))
+    return volume(partition.extended_cell) * float(state_density(mean_density, settings.headroom))
+
+
+def _refresh_work(system: System, settings: Settings) -> float:
+    """Dense algebra, and transforms that cost as much as the algebra of 500 more functions."""
+    functions = functions_per_element(system, replace(settings, basis_per_atom=None))
+    return float(np.prod(settings.partition)) * planewave_count(system, settings) * functions * (functions + 500)
+
+
+def _with_partition(system: System, request: Request, partition: tuple[int, ...]) -> Settings:
+    preset, split = PRESETS[request.accuracy], sum(count > 1 for count in partition)
+    scf_tolerance = request.scf_tolerance or preset.scf_tolerance
+    # Planewaves have no error of their own to hide an unconverged eigenvector behind.
+    basis_tolerance = max(1e-5, 2 * scf_tolerance) if split else max(1e-11, 2 * scf_tolerance)
+    return Settings(
+        cutoff=request.cutoff or preset_cutoff(system, preset),
+        partition=partition,
+        buffer=0.0 if not split else preset.buffer[split - 1] if request.buffer is None else request.buffer,
+        basis_per_atom=request.basis_per_atom,
+        headroom=preset.headroom[max(split, 1) - 1],
+        penalty=request.penalty,
+        solver=request.solver,
+        oversampling=preset.oversampling if split else 1.7 if request.accuracy == "md" else 2.0,
+        scf_tolerance=scf_tolerance,
+        basis_tolerance=min(preset.basis_tolerance, basis_tolerance),
+        emptiness=min(preset.emptiness, scf_tolerance),
+        max_iterations=request.max_iterations,
+    )
+
+
+def _partitioned_if_it_pays(system: System, request: Request) -> Settings:
+    counts = tuple(
+        max(3, round(height / _ELEMENT_WIDTH - 1e-6)) if height >= _SHORTEST_SPLIT_AXIS else 1
+        for height in heights(system.structure.cell)
+    )
+    split = _with_partition(system, request, counts)
+    whole = _with_partition(system, replace(request, cutoff=split.cutoff), (1, 1, 1))
+    # One element needs a refresh in each of about ten SCF steps; a partition needs two, or one once atoms move.
+    return split if _refresh_work(system, split) < 10 * _refresh_work(system, whole) else whole
+
+
+def choose_settings(system: System, request: Request) -> Settings:
+    if request.partition is None:
+        settings = _partitioned_if_it_pays(system, request)
+    else:
+        settings = _with_partition(system, request, request.partition)
+    elements, occupied = np.prod(settings.partition), system.electrons / 2
+    size = elements * functions_per_element(system, settings)
+    if settings.basis_per_atom is not None and round(size) <= occupied:
+        raise InputError(f"basis_per_atom gives {size:.0f} functions, too few for {occupied:g} occupied states")
+    if settings.solver != "auto":
+        return settings
+    dense = size <= max(_LARGEST_DENSE_MATRIX, 2.5 * state_count(system, settings.emptiness))
+    return replace(settings, solver="dense" if dense else "iterative")

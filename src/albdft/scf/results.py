@@ -1,0 +1,47 @@
+"""What the self-consistent field iteration reports."""
+
+from dataclasses import astuple, dataclass
+
+import numpy as np
+
+from albdft.model.occupations import Occupations
+
+
+@dataclass(frozen=True)
+class Step:
+    number: int
+    free_energy: float
+    residual: float  # ∫|ρ_out - ρ_in| per electron
+    new_basis: bool
+
+
+@dataclass(frozen=True)
+class Energies:
+    kinetic: float  # with the flux and penalty terms
+    nonlocal_pseudopotential: float
+    electrostatic: float  # Hartree, local pseudopotential and ion-ion
+    exchange_correlation: float
+    entropy_term: float  # -TS
+
+    @property
+    def free(self) -> float:
+        return sum(astuple(self))
+
+    @property
+    def internal(self) -> float:
+        return self.free - self.entropy_term
+
+    @property
+    def zero_smearing(self) -> float:
+        return self.free - self.entropy_term / 2
+
+
+@dataclass(frozen=True)
+class GroundState:
+    energies: Energies
+    forces: np.ndarray
+    occupations: Occupations
+    basis_sizes: list[int]
+    penalty: float
+    steps: int
+    residual: float

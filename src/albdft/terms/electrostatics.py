@@ -1,0 +1,61 @@
+"""Electrons and ions in one Poisson solve: the paper's appendix, with Gaussian pseudocharges.
+
+The pseudocharges overlap, and their potential is not quite the local pseudopotential. Both corrections are short-ranged:
+an erfc pair energy, and a remainder potential whose G = 0 part is the constant that planewave codes keep.
+Densities and potentials here are Fourier coefficients.
+"""
+
+from math import pi, sqrt
+
+import numpy as np
+from scipy.special import erfc
+
+from albdft.grids.uniform import UniformGrid
+from albdft.model.system import System
+from albdft.terms.ions import FormFactors, Ions, form_factors
+
+_GAUSSIAN_REACH = 5.5  # exp(-x²) and erfc(x) are below 1e-13 from here on
+
+
+def _pair_term(system: System, width: float) -> tuple[float, np.ndarray]:
+    """Energy and forces of point ions less those of their pseudocharges, the self-energy E_s included."""
+    charges = system.valences
+    first, second, vectors = system.structure.pairs_within(2 * width * _GAUSSIAN_REACH)
+    r, products = np.linalg.norm(vectors, axis=1), charges[first] * charges[second]
+    energies = products * erfc(r / (2 * width)) / r
+    slopes = -(energies + products * np.exp(-((r / (2 * width)) ** 2)) / (width * sqrt(pi))) / r
+    forces = np.zeros((len(charges), 3))
+    np.add.at(forces, first, (slopes / r)[:, None] * vectors)
+    return float(energies.sum() / 2 - charges @ charges / (2 * width * sqrt(pi))), forces
+
+
+class Electrostatics:
+    def __init__(self, grid: UniformGrid, system: System, ions: Ions) -> None:
+        self._grid = grid
+        largest_wavevector = np.min(pi * (np.array(grid.shape) - 1) / np.linalg.norm(grid.cell, axis=1))
+        self._width = width = max(0.8, _GAUSSIAN_REACH / max(largest_wavevector, 1.0))
+        pseudos = system.pseudopotentials
+        self._charge_forms = form_factors(grid, pseudos, lambda p, g: p.valence * np.exp(-((g * width) ** 2) / 2))
+        self._remainder_forms = form_factors(grid, pseudos, lambda p, g: p.short_range(g, width))
+        self.move_atoms(system, ions)
+
+    def move_atoms(self, system: System, ions: Ions) -> None:
+        self._pseudocharge = ions.superpose(self._charge_forms)
+        self._remainder = ions.superpose(self._remainder_forms)
+        self._pair_energy, self.pair_forces = _pair_term(system, self._width)
+
+    def _coulomb_potential(self, density: np.ndarray) -> np.ndarray:
+        """Eq. (VHtot)."""
+        return self._grid.coulomb * (density - self._pseudocharge)
+
+    def potential(self, density: np.ndarray) -> np.ndarray:
+        return self._coulomb_potential(density) + self._remainder
+
+    def energy(self, density: np.ndarray) -> float:
+        """The electrostatic terms of Eq. (KSperiodic)."""
+        coulomb = self._grid.inner(density - self._pseudocharge, self._coulomb_potential(density)) / 2
+        return coulomb + self._grid.inner(density, self._remainder) + self._pair_energy
+
+    def couplings(self, density: np.ndarray) -> list[tuple[FormFactors, np.ndarray]]:
+        """For `Ions.forces`, which with `pair_forces` gives the first term of Eq. (hfforceperiodic)."""
+        return [(self._charge_forms, -self._coulomb_potential(density)), (self._remainder_forms, density)]

@@ -1,0 +1,96 @@
+"""The nonlocal pseudopotential in the elements: Eq. (nonlocalpot), and its force, Eq. (nonlocaldm).
+
+Each image of an atom that reaches into an element is integrated with its own Gauss rule, over the part of its bounding
+box that lies inside. Projectors are numbered through the system, atom by atom.
+"""
+
+from dataclasses import dataclass
+from math import ceil
+
+import numpy as np
+
+from albdft.grids.axis import gauss_rule
+from albdft.grids.discretization import Discretization
+from albdft.grids.separable import along_axes
+from albdft.model.structure import heights
+from albdft.model.system import System
+from albdft.terms.projector_table import ProjectorTable, projector_table, projector_values, weighted_gradient
+
+
+@dataclass(frozen=True)
+class _Piece:
+    atom: int
+    table: ProjectorTable
+    centre: np.ndarray  # element coordinates
+    rows: slice  # among the element's projectors
+
+
+class NonlocalPotential:
+    def __init__(self, discretization: Discretization, system: System) -> None:
+        self._discretization = discretization
+        partition, structure = discretization.partition, system.structure
+        self._heights = heights(partition.element_cell)
+        self._lengths = np.linalg.norm(partition.element_cell, axis=1)
+        self._orthogonal = np.count_nonzero(partition.metric) == 3
+        pseudos = [system.pseudopotentials[symbol] for symbol in structure.symbols]
+        strengths = {symbol: pseudo.strengths for symbol, pseudo in system.pseudopotentials.items()}
+        self.strengths = np.concatenate([strengths[symbol] for symbol in structure.symbols])
+        self._pieces: list[list[_Piece]] = [[] for _ in range(len(partition))]
+        indices: list[list[int]] = [[] for _ in range(len(partition))]
+        first = 0
+        for atom, pseudo in enumerate(pseudos):
+            if not pseudo.projectors:
+                continue
+            table = projector_table(pseudo)
+            for element, centre in partition.elements_near(structure.fractional[atom], table.radius / self._heights):
+                if self._reaches(centre, table.radius):
+                    if first not in indices[element][-table.count :]:
+                        indices[element] += range(first, first + table.count)
+                    rows = slice(len(indices[element]) - table.count, len(indices[element]))
+                    self._pieces[element].append(_Piece(atom, table, centre, rows))
+            first += table.count
+        self.indices = [np.array(found, int) for found in indices]
+        self._coefficients: dict[int, np.ndarray] = {}
+
+    def _reaches(self, centre: np.ndarray, radius: float) -> bool:
+        gaps = np.maximum(np.abs(centre - 0.5) - 0.5, 0) * self._heights
+        return bool(np.linalg.norm(gaps, 2 if self._orthogonal else np.inf) < radius * (1 - 1e-9))
+
+    def _rule(self, piece: _Piece) -> tuple[list[np.ndarray], list[np.ndarray]]:
+        """For each axis: the displacements of the nodes from the atom, and weight × χ as [node, χ]."""
+        partition, displacements, tests = self._discretization.partition, [], []
+        # A Gauss rule needs a node for every 4 radians. The projectors' last decades matter little in a product.
+        wavevector = self._discretization.wavevector + 0.8 * piece.table.bandwidth
+        for a, axis in enumerate(self._discretization.axes):
+            reach = piece.table.radius / self._heights[a]
+            start, stop = piece.centre[a] - reach, piece.centre[a] + reach
+            if a in partition.split_axes:
+                start, stop = max(start, 0.0), min(stop, 1.0)
+            nodes, weights = gauss_rule(ceil(wavevector * self._lengths[a] * (stop - start) / 4) + 5)
+            t = start + (stop - start) * nodes
+            displacements.append(np.outer(t - piece.centre[a], partition.element_cell[a]))
+            tests.append(axis.values(t) * (weights * (stop - start) * partition.element_volume ** (1 / 6))[:, None])
+        return displacements, tests
+
+    def coefficients(self, element: int) -> np.ndarray:
+        """∫ b χχχ over the element for each of its projectors, as rows."""
+        if element not in self._coefficients:
+            self._coefficients[element] = self._integrate(element)
+        return self._coefficients[element]
+
+    def _integrate(self, element: int) -> np.ndarray:
+        box, dtype = self._discretization.box, self._discretization.dtype
+        out: np.ndarray = np.zeros((len(self.indices[element]), *box), dtype)
+        for piece in self._pieces[element]:
+            displacements, tests = self._rule(piece)
+            out[piece.rows] += along_axes([test.T for test in tests], projector_values(piece.table, *displacements))
+        return out.reshape(len(out), np.prod(box))
+
+    def forces(self, element: int, partners: np.ndarray) -> list[tuple[int, np.ndarray]]:
+        """The element's share of the forces, 2 ∫ ∇b(x) g(x) dx, given the rows g = γ P b on χχχ."""
+        shares = []
+        for piece in self._pieces[element]:
+            displacements, tests = self._rule(piece)
+            weights = along_axes(tests, partners[piece.rows].reshape(-1, *self._discretization.box).astype(float))
+            shares.append((piece.atom, 2 * weighted_gradient(piece.table, *displacements, weights)))
+        return shares
