@@ -43,7 +43,7 @@ class ALBDFT(BaseCalculator, GetOutputsMixin):
         None for silence, "-" for standard output, a path to append to, or an open text stream.
     **keywords
         `xc`, `smearing`, `accuracy`, `ecut`, `partition`, `basis_per_atom`, `buffer`, `penalty`, `solver`,
-        `pseudopotentials`, `scf_tolerance`, `max_iterations` and the others of docs/settings.md. They are checked at once.
+        `pseudopotentials`, `scf_tolerance`, `max_iterations` and the others of docs/settings.md.
     """
 
     implemented_properties = ["energy", "free_energy", "forces"]

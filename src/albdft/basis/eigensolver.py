@@ -1,8 +1,8 @@
 """The lowest eigenvectors of a local Hamiltonian, as orthonormal rows.
 
-A cycle solves the correction equation (H - λ) t = -r for each vector, orthogonally to all the vectors, by a few steps of
-preconditioned conjugate gradients, and then does one Rayleigh-Ritz step on the vectors and their corrections. For each
-product with H this needs about half the dense algebra of LOBPCG.
+A cycle solves the correction equation (H - λ) t = -r for each vector, orthogonally to all the vectors, by a few steps
+of preconditioned conjugate gradients, and then does one Rayleigh-Ritz step on the vectors and their corrections. For
+each product with H this needs about half the dense algebra of LOBPCG.
 """
 
 from math import ceil, log
@@ -132,7 +132,7 @@ def _rayleigh_ritz(
 def refine(
     hamiltonian: LocalHamiltonian, vectors: np.ndarray, weights: np.ndarray, tolerance: float, most_cycles: int
 ) -> tuple[np.ndarray, float]:
-    """Improve the vectors until their weighted root-mean-square residual, which is returned too, meets the tolerance."""
+    """Improve the vectors until their weighted root-mean-square residual, also returned, meets the tolerance."""
     images = _apply(hamiltonian, vectors)
     projected = symmetric_product(vectors, images)
     values, residuals = projected.diagonal(), images - product(projected, vectors)

@@ -84,7 +84,8 @@ class ExtendedElements:
         """`atoms` are those inside this extended element, from `atoms_by_element`."""
         planewaves, window = self.planewaves, self._windows.cut(potential, element)
         local = along_axes(self._filters, window - window.mean() - _EDGE)
-        rows, strengths = [np.zeros((0, len(planewaves)), planewaves.dtype)], [np.zeros(0)]
+        rows: list[np.ndarray] = [np.zeros((0, len(planewaves)), planewaves.dtype)]
+        strengths = [np.zeros(0)]
         for atom, centre in atoms:
             pseudo = system.pseudopotentials[system.structure.symbols[atom]]
             if pseudo.projectors:

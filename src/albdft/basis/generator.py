@@ -21,7 +21,7 @@ _MOST_CYCLES = 12
 
 
 class BasisGenerator:
-    """Keeps the local eigenvectors, as `vectors`, to start the next solution from."""
+    """Keeps the local eigenvectors, as the orthonormal rows of `vectors`, to start the next solution from."""
 
     def __init__(self, discretization: Discretization, system: System, dtype: type) -> None:
         self._discretization, self._dtype = discretization, dtype
@@ -63,8 +63,8 @@ class BasisGenerator:
             return 0.0
         if len(vectors) < count:
             extra = self._first_guess(element, potential, count)[len(vectors) :]
-            vectors = np.vstack([vectors, extra - (extra @ vectors.T) @ vectors])
-        self.vectors[element], error = refine(hamiltonian, orthonormalise(vectors), weights, tolerance, _MOST_CYCLES)
+            vectors = orthonormalise(np.vstack([vectors, extra - (extra @ vectors.T) @ vectors]))
+        self.vectors[element], error = refine(hamiltonian, vectors, weights, tolerance, _MOST_CYCLES)
         return error
 
     def _restricted(self, element: int) -> np.ndarray:

@@ -61,7 +61,7 @@ class Partition:
         return int(np.ravel_multi_index(tuple(index), self.counts, mode="wrap"))
 
     def elements_near(self, fractional: np.ndarray, reach: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
-        """Each element that an image of a point comes within `reach` of, with the image; both in element coordinates."""
+        """Each element within `reach` of an image of a point, with the image; both in element coordinates."""
         point = fractional * self.counts
         ranges = [
             range(floor(t - r), ceil(t + r)) if count > 1 else range(1)

@@ -1,8 +1,8 @@
 """The map from the uniform grid to the quadrature nodes of all elements, and its transpose.
 
 A potential is projected in L² on each element's interpolating functions. The density comes back by the transpose, so
-charge is conserved and the potential is the exact derivative of the energy. Elements are translates of each other: along
-an axis the map is block-circulant, and an FFT over the element index keeps its cost near linear.
+charge is conserved and the potential is the exact derivative of the energy. Elements are translates of each other:
+along an axis the map is block-circulant, and an FFT over the element index keeps its cost near linear.
 """
 
 from math import pi

@@ -2,6 +2,7 @@
 
 from functools import cache
 from math import pi
+from typing import NamedTuple
 
 import numpy as np
 from scipy.integrate import cumulative_trapezoid
@@ -24,11 +25,17 @@ _BONDING_WELL = 6 * (_R / 6.5) ** 4 / (1 + (_R / 6.5) ** 4)
 _K = (np.arange(170) + 0.5) * pi / _RADIUS
 
 
+class Orbital(NamedTuple):
+    ell: int
+    electrons: float
+    values: np.ndarray  # at `PseudoAtom.radii`
+
+
 class _Channel:
     """The states of one angular momentum, in any orthonormal radial functions."""
 
     def __init__(self, pseudo: Pseudopotential, ell: int, functions: np.ndarray, kinetic: np.ndarray) -> None:
-        self._functions, self._fixed = functions, kinetic
+        self._ell, self._functions, self._fixed = ell, functions, kinetic
         for projector in pseudo.projectors:
             if projector.ell == ell:
                 overlaps = functions @ (projector.real(_R) * _R**ell * _MEASURE)
@@ -39,9 +46,9 @@ class _Channel:
     def hamiltonian(self, potential: np.ndarray) -> np.ndarray:
         return self._fixed + (self._functions * potential * _MEASURE) @ self._functions.T
 
-    def density(self, potential: np.ndarray) -> np.ndarray:
+    def orbitals(self, potential: np.ndarray) -> list[Orbital]:
         states = np.linalg.eigh(self.hamiltonian(potential))[1][:, : len(self.occupations)].T @ self._functions
-        return self.occupations @ states**2 / (4 * pi)
+        return [Orbital(self._ell, f, state) for f, state in zip(self.occupations, states, strict=True) if f > 0]
 
 
 def _gaussian_channel(pseudo: Pseudopotential, ell: int) -> _Channel:
@@ -66,6 +73,8 @@ def _screening(density: np.ndarray) -> np.ndarray:
 
 
 class PseudoAtom:
+    radii = _R
+
     def __init__(self, pseudo: Pseudopotential) -> None:
         occupied = [ell for ell, electrons in enumerate(pseudo.shells) if electrons]
         channels = [_gaussian_channel(pseudo, ell) for ell in occupied]
@@ -73,7 +82,8 @@ class PseudoAtom:
         density = pseudo.valence * np.exp(-2 * _R) / pi
         for _ in range(200):
             potential = external + _screening(density)
-            change = sum(channel.density(potential) for channel in channels) - density
+            self.orbitals = [orbital for channel in channels for orbital in channel.orbitals(potential)]
+            change = sum(orbital.electrons * orbital.values**2 for orbital in self.orbitals) / (4 * pi) - density
             density = density + 0.25 * change
             if 4 * pi * np.abs(change) @ _MEASURE < 1e-3:
                 break

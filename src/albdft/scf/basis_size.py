@@ -10,6 +10,9 @@ from albdft.model.system import System
 from albdft.scf.settings import Settings
 
 
+SPARE_FUNCTIONS = 12  # in each element: levels come in shells, which a smooth count misses where there are few
+
+
 def state_density(density: np.ndarray, headroom: float) -> np.ndarray:
     """States per volume up to κ²/2 above the Fermi level, in the Thomas-Fermi model: (k_F² + κ²)^(3/2) / 6π²."""
     return (np.cbrt(3 * pi**2 * np.maximum(density, 0)) ** 2 + headroom) ** 1.5 / (6 * pi**2)
@@ -38,6 +41,7 @@ def basis_sizes(system: System, settings: Settings, windows: Windows, density: n
     else:
         states = state_density(density, settings.headroom) * volume(system.structure.cell) / density.size
         wanted = np.array([windows.sum(windows.cut(states, k)) for k in range(np.prod(settings.partition))])
+        wanted += SPARE_FUNCTIONS
     if settings.basis_per_atom is None:
         return np.ceil(wanted).astype(int)
     return _apportion(round(settings.basis_per_atom * len(system.valences)), wanted)

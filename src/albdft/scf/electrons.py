@@ -1,10 +1,11 @@
-"""The map from a potential to a density matrix: the basis, the operators in it and the solver, with their warm starts."""
+"""From a potential to a density matrix: the basis, the operators in it and the solver, with their warm starts."""
 
 import warnings
 from math import ceil
 
 import numpy as np
 
+from albdft.basis.eigensolver import orthonormalise
 from albdft.basis.generator import BasisGenerator
 from albdft.dg.operators import Operators
 from albdft.errors import InputError
@@ -13,7 +14,7 @@ from albdft.model.system import System
 from albdft.parallel.monitor import Monitor
 from albdft.parallel.threads import product
 from albdft.scf.basis_size import basis_sizes, state_count
-from albdft.scf.extrapolation import extrapolate_subspace
+from albdft.scf.extrapolation import GEOMETRIES_KEPT, extrapolate_subspace
 from albdft.scf.settings import Settings
 from albdft.solvers.base import OrbitalDensityMatrix, Solver
 from albdft.solvers.dense import DenseSolver
@@ -42,9 +43,9 @@ class Electrons:
         self._bases = [np.zeros((0, 0))] * len(self._elements)
         self._occupations = np.full(ceil(system.electrons / 2) + 1, 2.0)
         self.penalty = settings.penalty or 0.0
-        # From the geometry before the last. The orbitals are kept in the current basis.
-        self._older_vectors: list[np.ndarray] = []
-        self._older_orbitals: list[np.ndarray] = []
+        # For each element, from the geometries before the last. The orbitals are kept in the current basis.
+        self._older_vectors: list[list[np.ndarray]] = [[] for _ in self._elements]
+        self._older_orbitals: list[list[np.ndarray]] = [[] for _ in self._elements]
 
     @property
     def basis_sizes(self) -> list[int]:
@@ -65,23 +66,23 @@ class Electrons:
     def _resize(self, sizes: np.ndarray) -> None:
         self._sizes = np.minimum(sizes, len(self._generator.planewaves))
 
-    def extrapolate(self, ratio: float) -> None:
-        """Continue the last change of the local eigenvectors and of the orbitals, by this multiple of it."""
+    def extrapolate(self, weights: np.ndarray) -> None:
+        """Predict the local eigenvectors and the orbitals from those at the last geometries."""
         vectors, orbitals = self._generator.vectors, self._solver.orbitals
-        older_vectors, older_orbitals = self._older_vectors or list(vectors), self._older_orbitals
-        self._older_vectors, self._older_orbitals = older_vectors, list(orbitals)
 
         def advance(k: int) -> None:
-            latest = vectors[k]
-            if abs(ratio) > 0.05:
-                vectors[k] = extrapolate_subspace(latest, older_vectors[k], ratio)
-            older_vectors[k] = latest
+            past = [vectors[k], *self._older_vectors[k]]
+            vectors[k] = orthonormalise(extrapolate_subspace(past, weights))
+            self._older_vectors[k] = past[: GEOMETRIES_KEPT - 1]
 
         self._monitor.over_elements("basis", advance, self._elements)
-        if older_orbitals and abs(ratio) > 0.05:
-            with self._monitor.stage("solver"):
-                moved = extrapolate_subspace(np.vstack(orbitals).T, np.vstack(older_orbitals).T, ratio).T
-                orbitals[:] = np.split(np.ascontiguousarray(moved), np.cumsum(self.basis_sizes)[:-1])
+        if not orbitals:
+            return
+        with self._monitor.stage("solver"):
+            past = [[orbitals[k], *self._older_orbitals[k]] for k in self._elements]
+            moved = extrapolate_subspace([np.vstack(parts).T for parts in zip(*past, strict=True)], weights)
+            orbitals[:] = np.split(np.ascontiguousarray(moved.T), np.cumsum(self.basis_sizes)[:-1])
+            self._older_orbitals = [parts[: GEOMETRIES_KEPT - 1] for parts in past]
 
     def _importance(self, size: int) -> np.ndarray:
         """The weight of each local eigenvector in the residual. The upper ones only have to span the right space."""
@@ -94,8 +95,8 @@ class Electrons:
         basis = self._generator.basis(k)
         if self._solver.orbitals:
             rotation = product(basis, self._bases[k].T)
-            for orbitals in filter(None, (self._solver.orbitals, self._older_orbitals)):
-                orbitals[k] = rotation @ orbitals[k]
+            self._solver.orbitals[k] = rotation @ self._solver.orbitals[k]
+            self._older_orbitals[k] = [rotation @ orbitals for orbitals in self._older_orbitals[k]]
         self._bases[k] = basis
         return residual
 
@@ -130,26 +131,31 @@ class Electrons:
             return matrix, False
         return matrix, residual <= tolerance
 
-    def _lists(self) -> dict[str, list[np.ndarray]]:
-        return {
-            "vectors": self._generator.vectors,
-            "combinations": self._generator.combinations,
-            "older_vectors": self._older_vectors,
-            "orbitals": self._solver.orbitals,
-            "older_orbitals": self._older_orbitals,
-        }
-
     def export_state(self) -> dict[str, np.ndarray]:
-        state = {f"{name}/{k}": array for name, arrays in self._lists().items() for k, array in enumerate(arrays)}
-        return state | {"sizes": self._sizes, "penalty": np.array(self.penalty), "occupations": self._occupations}
+        state = {"sizes": self._sizes, "penalty": np.array(self.penalty), "occupations": self._occupations}
+        for k in self._elements:
+            state[f"combinations/{k}"] = self._generator.combinations[k]
+            histories = {
+                "vectors": [self._generator.vectors[k], *self._older_vectors[k]],
+                "orbitals": self._solver.orbitals[k : k + 1] + self._older_orbitals[k],
+            }
+            state |= {f"{name}/{k}/{age}": rows for name, past in histories.items() for age, rows in enumerate(past)}
+        return state
 
     def import_state(self, state: dict[str, np.ndarray]) -> None:
-        if any(
-            f"vectors/{k}" not in state or state[f"vectors/{k}"].shape[1] != len(self._generator.planewaves)
-            for k in self._elements
+        if (len(state["sizes"]), state["vectors/0/0"].shape[1]) != (
+            len(self._elements),
+            len(self._generator.planewaves),
         ):
             raise InputError("the stored state belongs to another cell or to other settings")
-        for name, arrays in self._lists().items():
-            arrays[:] = [state[f"{name}/{k}"] for k in self._elements if f"{name}/{k}" in state]
+
+        def history(name: str) -> list[np.ndarray]:
+            return [state[f"{name}/{age}"] for age in range(GEOMETRIES_KEPT) if f"{name}/{age}" in state]
+
+        for k in self._elements:
+            self._generator.combinations[k] = state[f"combinations/{k}"]
+            self._generator.vectors[k], *self._older_vectors[k] = history(f"vectors/{k}")
+            self._solver.orbitals += history(f"orbitals/{k}")[:1]
+            self._older_orbitals[k] = history(f"orbitals/{k}")[1:]
         self._sizes, self.penalty, self._occupations = state["sizes"], float(state["penalty"]), state["occupations"]
         self._bases = self._monitor.over_elements("basis", self._generator.stored_basis, self._elements)

@@ -17,7 +17,7 @@ from albdft.model.system import System
 from albdft.parallel.monitor import Monitor
 from albdft.parallel.threads import blas_threads
 from albdft.scf.electrons import Electrons
-from albdft.scf.extrapolation import density_weights, step_ratio
+from albdft.scf.extrapolation import GEOMETRIES_KEPT, extrapolation_weights
 from albdft.scf.mixing import AndersonMixer
 from albdft.scf.results import Energies, GroundState, Step
 from albdft.scf.settings import Settings
@@ -27,7 +27,6 @@ _COLD_RESIDUAL = 0.15  # typical of superposed atoms
 _RESIDUAL_PER_DENSITY = 0.1  # the residual of an eigenvector that goes with a given error of the density
 _STALE_PER_TOLERANCE = 5.0
 _REFRESH_BELOW = 0.15  # of the basis's lag
-_GEOMETRIES_KEPT = 3
 
 
 class Engine:
@@ -58,9 +57,9 @@ class Engine:
             density = self._atomic_density = self._terms.atomic_density()
             self._electrons.place_atoms(self.system, self._grid.to_real(density))
         if self._past_positions:
-            geometries = structure.cell, structure.positions, self._past_positions
-            self._electrons.extrapolate(step_ratio(*geometries))
-            for weight, bonding in zip(density_weights(*geometries), self._past_bonding, strict=True):
+            weights = extrapolation_weights(structure.cell, structure.positions, self._past_positions)
+            self._electrons.extrapolate(weights)
+            for weight, bonding in zip(weights, self._past_bonding, strict=True):
                 density = density + weight * bonding
         return density
 
@@ -122,8 +121,8 @@ class Engine:
         return max(local_residual, stale / _STALE_PER_TOLERANCE) <= self.settings.basis_tolerance
 
     def _remember(self, density: np.ndarray) -> None:
-        self._past_positions = [self.system.structure.positions, *self._past_positions][:_GEOMETRIES_KEPT]
-        self._past_bonding = [density - self._atomic_density, *self._past_bonding][:_GEOMETRIES_KEPT]
+        self._past_positions = [self.system.structure.positions, *self._past_positions][:GEOMETRIES_KEPT]
+        self._past_bonding = [density - self._atomic_density, *self._past_bonding][:GEOMETRIES_KEPT]
 
     def export_state(self) -> dict[str, np.ndarray]:
         """All that the next geometry's result depends on."""

@@ -3,12 +3,15 @@
 Weights come from the positions alone, so it does not matter what moves the atoms. Lists run from newest to oldest.
 """
 
+from itertools import pairwise
+
 import numpy as np
 
 from albdft.parallel.threads import product
 
 # Kolafa, J. Comput. Chem. 25, 335 (2004): its error is nearly even in time, so it does little work on the atoms.
 _TIME_REVERSIBLE = np.array([2.5, -2.0, 0.5])
+GEOMETRIES_KEPT = len(_TIME_REVERSIBLE)
 
 
 def displacement(cell: np.ndarray, new: np.ndarray, old: np.ndarray) -> np.ndarray:
@@ -17,29 +20,26 @@ def displacement(cell: np.ndarray, new: np.ndarray, old: np.ndarray) -> np.ndarr
     return (fractional - np.rint(fractional)) @ cell
 
 
-def step_ratio(cell: np.ndarray, new: np.ndarray, past: list[np.ndarray]) -> float:
-    """The multiple of the last step that best fits the new one."""
-    if len(past) < 2:
-        return 0.0
-    step, last = displacement(cell, new, past[0]), displacement(cell, past[0], past[1])
-    return float(np.clip(np.vdot(step, last) / (np.vdot(last, last) + 1e-20), -1.5, 1.5))
+def _continues(step: np.ndarray, last: np.ndarray) -> bool:
+    return bool(abs(np.vdot(step, last) - np.vdot(last, last)) < 0.3 * np.vdot(last, last))
 
 
-def density_weights(cell: np.ndarray, new: np.ndarray, past: list[np.ndarray]) -> np.ndarray:
-    """They sum to one."""
+def extrapolation_weights(cell: np.ndarray, new: np.ndarray, past: list[np.ndarray]) -> np.ndarray:
+    """One for each past geometry. They sum to one. Away from a trajectory they are a fit to the new positions."""
+    steps = [displacement(cell, *pair).ravel() for pair in pairwise([new, *past])]
     if len(past) == 1:
         return np.ones(1)
-    ratio = step_ratio(cell, new, past)
-    if len(past) > 2 and abs(ratio - 1) < 0.1 and abs(step_ratio(cell, past[0], past[1:]) - 1) < 0.1:
+    if len(past) == len(_TIME_REVERSIBLE) and all(_continues(*pair) for pair in pairwise(steps)):
         return _TIME_REVERSIBLE
-    steps = np.array([displacement(cell, old, past[0]).ravel() for old in past[1:]])
-    fit = np.linalg.lstsq(steps.T, displacement(cell, new, past[0]).ravel(), rcond=0.05)[0]
+    fit = np.linalg.lstsq(-np.cumsum(steps[1:], axis=0).T, steps[0], rcond=0.05)[0]
     fit /= max(1.0, np.abs(fit).max() / 2)
     return np.concatenate([[1 - fit.sum()], fit])
 
 
-def extrapolate_subspace(rows: np.ndarray, older: np.ndarray, ratio: float) -> np.ndarray:
-    """X + ratio (X - P X), with P the projector on the older orthonormal rows. Their order and signs do not matter."""
-    moved = product(-ratio * product(rows, older.T), older)
-    moved += (1 + ratio) * rows
+def extrapolate_subspace(past: list[np.ndarray], weights: np.ndarray) -> np.ndarray:
+    """Σ w_n X P_n, with X the newest rows and P_n the projector on each set, whose order and signs do not matter."""
+    newest, used = past[0], [(float(w), rows) for w, rows in zip(weights[1:], past[1:], strict=False) if abs(w) > 0.02]
+    moved = (1 - sum(weight for weight, _ in used)) * newest
+    for weight, rows in used:
+        moved += product(weight * product(newest, rows.T), rows)
     return moved

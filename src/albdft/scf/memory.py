@@ -17,7 +17,7 @@ _INTERPRETER = 3e8
 
 
 def expected_bytes(system: System, settings: Settings) -> float:
-    """The peak for one geometry. Moving atoms adds a second copy of the local eigenvectors."""
+    """The peak for one geometry. Moving atoms adds two more copies of the local eigenvectors."""
     partition, wavevector = (
         Partition(system.structure.cell, settings.partition, settings.buffer),
         (2 * settings.cutoff) ** 0.5,

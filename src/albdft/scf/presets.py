@@ -10,12 +10,13 @@ from albdft.grids.partition import Partition
 from albdft.model.atom import pseudo_atom
 from albdft.model.structure import heights, volume
 from albdft.model.system import System
-from albdft.scf.basis_size import state_count, state_density
+from albdft.scf.basis_size import SPARE_FUNCTIONS, state_count, state_density
 from albdft.scf.settings import Settings
 
 _ELEMENT_WIDTH = 10.0  # Bohr
-_SHORTEST_SPLIT_AXIS = 24.0  # three elements; with two, each extended element is nearly the whole cell
+_SHORTEST_SPLIT_AXIS = 25.5  # three elements; with two, each extended element is nearly the whole cell
 _LARGEST_DENSE_MATRIX = 600
+_SMALL_CELL = 32  # atoms
 
 
 @dataclass(frozen=True)
@@ -53,10 +54,13 @@ class Request:
 
 
 def preset_cutoff(system: System, preset: Preset) -> float:
-    return max(
-        ceil(2 * pseudo_atom(pseudo).cutoff(max(preset.atom_error, preset.error_per_electron * pseudo.valence))) / 2
+    # A small cell has few states and planewaves for the errors of the force to average over. It is also cheap.
+    caution = max(1.0, (_SMALL_CELL / len(system.valences)) ** 0.5)
+    cutoffs = [
+        pseudo_atom(pseudo).cutoff(max(preset.atom_error, preset.error_per_electron * pseudo.valence) / caution)
         for pseudo in system.pseudopotentials.values()
-    )
+    ]
+    return ceil(2 * max(cutoffs)) / 2
 
 
 def planewave_count(system: System, settings: Settings) -> float:
@@ -72,7 +76,7 @@ def functions_per_element(system: System, settings: Settings) -> float:
     if settings.planewaves_only:
         return state_count(system, settings.emptiness)
     mean_density = np.array(system.electrons / volume(partition.cell))
-    return volume(partition.extended_cell) * float(state_density(mean_density, settings.headroom))
+    return volume(partition.extended_cell) * float(state_density(mean_density, settings.headroom)) + SPARE_FUNCTIONS
 
 
 def _refresh_work(system: System, settings: Settings) -> float:
@@ -104,7 +108,7 @@ def _with_partition(system: System, request: Request, partition: tuple[int, ...]
 
 def _partitioned_if_it_pays(system: System, request: Request) -> Settings:
     counts = tuple(
-        max(3, round(height / _ELEMENT_WIDTH - 1e-6)) if height >= _SHORTEST_SPLIT_AXIS else 1
+        round(height / _ELEMENT_WIDTH) if height >= _SHORTEST_SPLIT_AXIS else 1
         for height in heights(system.structure.cell)
     )
     split = _with_partition(system, request, counts)

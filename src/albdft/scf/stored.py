@@ -19,4 +19,5 @@ def settings_to_arrays(settings: Settings) -> dict[str, np.ndarray]:
 def settings_from_arrays(state: dict[str, np.ndarray], max_iterations: int) -> Settings:
     values: dict[str, Any] = {f.name: np.array(state.get(f"settings/{f.name}")).tolist() for f in fields(Settings)}
     values |= {"solver": _SOLVERS[values["solver"]], "partition": tuple(values["partition"])}
-    return Settings(**values | {"max_iterations": max_iterations})
+    values["max_iterations"] = max_iterations
+    return Settings(**values)

@@ -77,7 +77,7 @@ class IterativeSolver:
         single = matrix if self._dtype == np.float32 else PanelMatrix(hamiltonian, np.float32)
         top = _upper_bound(single)
         if self.orbitals:
-            vectors = np.vstack(self.orbitals, dtype=self._dtype)[:, : hamiltonian.size]
+            vectors: np.ndarray = np.vstack(self.orbitals, dtype=self._dtype)[:, : hamiltonian.size]
         else:
             start = self._with_more_states(hamiltonian, np.zeros((hamiltonian.size, 0)), self._states)
             vectors = _rayleigh_ritz(matrix, start)[1]

@@ -1,7 +1,7 @@
 """Electrons and ions in one Poisson solve: the paper's appendix, with Gaussian pseudocharges.
 
-The pseudocharges overlap, and their potential is not quite the local pseudopotential. Both corrections are short-ranged:
-an erfc pair energy, and a remainder potential whose G = 0 part is the constant that planewave codes keep.
+The pseudocharges overlap, and their potential is not quite the local pseudopotential. Both corrections are
+short-ranged: an erfc pair energy, and a remainder potential whose G = 0 part is the constant that planewave codes keep.
 Densities and potentials here are Fourier coefficients.
 """
 

@@ -37,8 +37,8 @@ class LocalTerms:
     def forces(self, density: np.ndarray, input_potential: np.ndarray) -> np.ndarray:
         """Forces for the density that `input_potential` gave.
 
-        Short of self-consistency the energy also changes through ∫ (V_out - V_in) ∂ρ/∂R, estimated here with rigid atoms
-        (Chan, Bohnen and Ho, Phys. Rev. B 47, 4771).
+        Short of self-consistency the energy also changes through ∫ (V_out - V_in) ∂ρ/∂R, estimated here with rigid
+        atoms (Chan, Bohnen and Ho, Phys. Rev. B 47, 4771).
         """
         unconverged = self._atom_forms, self._grid.to_fourier(self.potential(density) - input_potential)
         couplings = [*self._electrostatics.couplings(density), unconverged]

@@ -44,11 +44,11 @@ class NonlocalPotential:
             table = projector_table(pseudo)
             for element, centre in partition.elements_near(structure.fractional[atom], table.radius / self._heights):
                 if self._reaches(centre, table.radius):
-                    if first not in indices[element][-table.count :]:
-                        indices[element] += range(first, first + table.count)
-                    rows = slice(len(indices[element]) - table.count, len(indices[element]))
+                    if first not in indices[element][-table.size :]:
+                        indices[element] += range(first, first + table.size)
+                    rows = slice(len(indices[element]) - table.size, len(indices[element]))
                     self._pieces[element].append(_Piece(atom, table, centre, rows))
-            first += table.count
+            first += table.size
         self.indices = [np.array(found, int) for found in indices]
         self._coefficients: dict[int, np.ndarray] = {}
 
@@ -92,5 +92,5 @@ class NonlocalPotential:
         for piece in self._pieces[element]:
             displacements, tests = self._rule(piece)
             weights = along_axes(tests, partners[piece.rows].reshape(-1, *self._discretization.box).astype(float))
-            shares.append((piece.atom, 2 * weighted_gradient(piece.table, *displacements, weights)))
+            shares.append((piece.atom, 2 * weighted_gradient(piece.table, weights, *displacements)))
         return shares

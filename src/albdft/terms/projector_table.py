@@ -17,7 +17,7 @@ _NEGLIGIBLE = 1e-7  # relative to a projector's largest value
 class ProjectorTable(NamedTuple):
     radius: float
     bandwidth: float  # the wavevector beyond which the projectors have no weight
-    count: int
+    size: int  # projectors of the atom
     splines: np.ndarray  # [interval, radial function, descending power]
     terms: np.ndarray  # for each monomial: projector, radial function, powers of x, y and z
     coefficients: np.ndarray
@@ -63,7 +63,7 @@ def _line(table: ProjectorTable, start: np.ndarray, steps: np.ndarray, powers: n
 @numba.njit(nogil=True, cache=True, fastmath=True)
 def projector_values(table: ProjectorTable, a: np.ndarray, b: np.ndarray, c: np.ndarray) -> np.ndarray:
     """[projector, i, j, k] at the displacements a[i] + b[j] + c[k] from the atom."""
-    values = np.zeros((table.count, len(a), len(b), len(c)))
+    values = np.zeros((table.size, len(a), len(b), len(c)))
     powers, radial = np.ones((3, 5, len(c))), np.empty((2, table.splines.shape[1], len(c)))
     for i in range(len(a)):
         for j in range(len(b)):
@@ -79,7 +79,7 @@ def projector_values(table: ProjectorTable, a: np.ndarray, b: np.ndarray, c: np.
 
 @numba.njit(nogil=True, cache=True, fastmath=True)
 def weighted_gradient(
-    table: ProjectorTable, a: np.ndarray, b: np.ndarray, c: np.ndarray, weights: np.ndarray
+    table: ProjectorTable, weights: np.ndarray, a: np.ndarray, b: np.ndarray, c: np.ndarray
 ) -> np.ndarray:
     """Σ weights ∇b over the projectors and points of `projector_values`."""
     gx = gy = gz = 0.0

@@ -1,0 +1,1 @@
+"""Timings, against Quantum ESPRESSO and ABINIT on the same cores."""

@@ -1,0 +1,80 @@
+"""Wall time to forces at equal accuracy: python -m benchmarks.compare [CASE ...] [--patience N]
+
+Needs Debian's quantum-espresso, abinit and openmpi-bin, and an otherwise idle machine. Each case runs albdft and then
+the peers. Finished runs are kept in results/compare.json and not repeated.
+"""
+
+import argparse
+from collections.abc import Callable
+from dataclasses import asdict
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from ase.units import kB
+
+from benchmarks import codes
+from benchmarks.codes import PeerSettings, Run
+from benchmarks.peer_tuning import abinit_settings, espresso_settings, silicon_reference
+from validation.accuracy import PROMISES
+from validation.records import Records
+from validation.references import Reference, errors, reference
+
+RESULTS = Records(Path(__file__).parent / "results" / "compare.json")
+MD_STEPS = 4  # the last two are warm: both codes then have three geometries to extrapolate from
+SYSTEMS: dict[str, Callable[[], Reference]] = {
+    "si8": partial(reference, "si8"),
+    "wire32": partial(reference, "si32_wire"),
+    "wire128": partial(silicon_reference, [1, 1, 16]),
+    "wire256": partial(silicon_reference, [1, 1, 32]),
+    "si64": partial(silicon_reference, [2, 2, 2]),
+    "si216": partial(silicon_reference, [3, 3, 3]),
+    "si512": partial(silicon_reference, [4, 4, 4]),
+    "si1000": partial(silicon_reference, [5, 5, 5]),
+    "alsi200": partial(reference, "alsi25_k222"),
+}
+CASES = [f"{name}-md" for name in SYSTEMS] + ["wire32-normal", "wire256-normal", "si216-normal"]
+WITH_ABINIT = ("si8", "wire32")
+
+
+def _row(run: Run, case: Reference, settings: PeerSettings | None = None) -> dict[str, Any]:
+    row = {"atoms": len(case.atoms), "seconds": round(run.seconds, 2), "finished": run.result is not None}
+    if run.result is not None and "step_seconds" not in run.details:
+        row["energy_error"], row["force_error"] = (float(f"{error:.2e}") for error in errors(run.result, case.result))
+    return row | {"peak_gb": round(run.peak_gb, 2)} | run.details | (asdict(settings) if settings else {})
+
+
+def run_case(label: str, patience: float | None) -> None:
+    name, accuracy = label.split("-")
+    case, bound = SYSTEMS[name](), PROMISES[accuracy][1]
+    atoms, steps = case.atoms, MD_STEPS * (name == "alsi200")
+    if steps:
+        thermal = np.sqrt(atoms.get_masses() * kB * 973)[:, None] * np.random.default_rng(1).normal(
+            size=(len(atoms), 3)
+        )
+        atoms.set_momenta(thermal - thermal.mean(axis=0))
+    settings = None if name == "si1000" else espresso_settings(name, case, bound)
+    ours = RESULTS.get(f"{label} albdft", lambda: _row(codes.albdft(atoms, case.smearing, accuracy, steps), case))
+    if settings:
+        limit = max(60, patience * ours["seconds"]) if patience else None
+        run = partial(codes.espresso, atoms, case.smearing, settings, md_steps=steps, limit=limit)
+        RESULTS.get(f"{label} espresso", lambda: _row(run(), case, settings))
+    if name in WITH_ABINIT and accuracy == "md":
+        tuned = abinit_settings(name, case, bound)
+        RESULTS.get(f"{label} abinit", lambda: _row(codes.abinit(atoms, case.smearing, tuned), case, tuned))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("cases", nargs="*", default=CASES, metavar="CASE", help=", ".join(CASES))
+    parser.add_argument("--patience", type=float, help="stop the peer after this many times albdft's time")
+    arguments = parser.parse_args()
+    for accuracy in {label.split("-")[1] for label in arguments.cases}:  # compiles the kernels, if this is a first run
+        codes.albdft(reference("si32_wire").cell.repeat((1, 1, 2)), 0.3, accuracy)
+    for label in arguments.cases:
+        run_case(label, arguments.patience)
+
+
+if __name__ == "__main__":
+    main()

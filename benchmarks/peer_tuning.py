@@ -1,0 +1,116 @@
+"""The cheapest settings with which a peer still meets a bound on the force error."""
+
+import json
+from collections.abc import Callable
+from dataclasses import asdict, replace
+from math import ceil
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+from ase.units import Bohr, Hartree
+
+from albdft.keywords import system_from
+from albdft.scf.basis_size import state_count
+from benchmarks import codes
+from benchmarks.codes import PeerSettings, Run
+from validation.records import Records
+from validation.references import DATA, Reference, errors, read_cell, reference
+
+TUNING = Records(Path(__file__).parent / "results" / "peer_tuning.json")
+_CUTOFFS = {1e-3: [8, 9, 10, 11, 12, 14], 2e-4: [11, 12, 14, 16, 17, 18, 20, 22, 25]}
+_THRESHOLDS = [1e-5, 1e-6, 1e-7, 1e-8, 1e-9]
+_ESPRESSO_OPTIONS: list[dict[str, Any]] = [
+    {"mixing_mode": "TF"},
+    {"mixing_mode": "TF", "mixing_beta": 1.0},
+    {"mixing_mode": "plain"},
+    {"mixing_mode": "TF", "startingwfc": "random"},
+    {"mixing_mode": "TF", "diago_david_ndim": 4},
+    {"mixing_mode": "TF", "diagonalization": "ppcg"},
+]
+_ABINIT_OPTIONS: list[dict[str, Any]] = [{}, {"paral_kgb": 1, "npband": codes.CORES}]
+
+
+def bands(atoms: Atoms, smearing: float) -> int:
+    """A little fewer than albdft starts with."""
+    return 2 * ceil(state_count(system_from(atoms, {"smearing": smearing}), 1e-3) / 2)
+
+
+def _mesh_bands(cell: Atoms, smearing: float) -> int:
+    return bands(cell, smearing) + 2  # the count of occupied states varies between k-points
+
+
+def silicon_reference(mesh: list[int]) -> Reference:
+    """The disordered cell si8 on a k-mesh, calculated if tests/data lacks it. At 25 Ha its forces are good to 2e-5."""
+    name = "si8_k" + ("_" if max(mesh) > 9 else "").join(map(str, mesh))
+    if not (DATA / f"{name}.json").exists():
+        settings = PeerSettings(25, 1e-11, 26, {"mixing_mode": "TF"})
+        result = codes.espresso(read_cell(name), 0.01 * Hartree, settings, mesh).result
+        assert result is not None
+        data = {"code": "Quantum ESPRESSO", "xc": "lda", "ecut": settings.cutoff, "smearing": 0.01, "kpoints": mesh}
+        data |= {"free_energy": result[0] / Hartree, "forces": (result[1] * Bohr / Hartree).round(9).tolist()}
+        (DATA / f"{name}.json").write_text(json.dumps(data) + "\n")
+    return reference(name)
+
+
+def _fastest_options(candidates: list[dict[str, Any]], run: Callable[[dict[str, Any]], Run]) -> dict[str, Any]:
+    seconds = [round(run(options).seconds, 2) for options in candidates]
+    return {"options": candidates[int(np.argmin(seconds))], "seconds": seconds}
+
+
+def espresso_options(wire: bool) -> dict[str, Any]:
+    """Mixing, starting orbitals and eigensolver, timed on 64 atoms of the same shape."""
+    atoms, smearing = read_cell("si8").repeat((1, 1, 8) if wire else 2), 0.01 * Hartree
+
+    def run(options: dict[str, Any]) -> Run:
+        return codes.espresso(atoms, smearing, PeerSettings(9, 1e-7, bands(atoms, smearing), options), limit=15)
+
+    name = f"espresso options, {'wire' if wire else 'bulk'}"
+    return TUNING.get(name, lambda: _fastest_options(_ESPRESSO_OPTIONS, run))["options"]
+
+
+def _loosest(
+    case: Reference, bound: float, start: PeerSettings, run: Callable[[PeerSettings], Run], cutoffs: list[int]
+) -> dict[str, Any]:
+    """The lowest cutoff that meets the bound when converged, then the loosest threshold that still does."""
+    tried = []
+
+    def meets(settings: PeerSettings) -> bool:
+        result = run(settings).result
+        assert result is not None
+        tried.append([settings.cutoff, settings.threshold, float(f"{errors(result, case.per_cell)[1]:.2e}")])
+        return tried[-1][2] <= bound
+
+    converged = next(filter(meets, (replace(start, cutoff=cutoff) for cutoff in cutoffs)))
+    loose = next(filter(meets, (replace(converged, threshold=value) for value in _THRESHOLDS[:-1])), converged)
+    return {"settings": asdict(loose), "tried": tried}
+
+
+def espresso_settings(name: str, case: Reference, bound: float) -> PeerSettings:
+    """Found on the small cell with its k-mesh, which has the supercell's errors at a small part of its cost."""
+    lengths, mesh = case.atoms.cell.lengths(), case.mesh if max(case.mesh) > 1 else None
+    options = espresso_options(wire=lengths.max() > 2 * lengths.min())
+    start = PeerSettings(0, _THRESHOLDS[-1], _mesh_bands(case.cell, case.smearing), options)
+    found = TUNING.get(
+        f"espresso {name} {bound:g}",
+        lambda: _loosest(
+            case, bound, start, lambda s: codes.espresso(case.cell, case.smearing, s, mesh), _CUTOFFS[bound]
+        ),
+    )
+    return replace(PeerSettings(**found["settings"]), bands=bands(case.atoms, case.smearing))
+
+
+def abinit_settings(name: str, case: Reference, bound: float) -> PeerSettings:
+    """For cells at Γ. The lowest cutoff is the same as Quantum ESPRESSO's."""
+    start = replace(espresso_settings(name, case, bound), options={})
+
+    def run(settings: PeerSettings) -> Run:
+        return codes.abinit(case.atoms, case.smearing, settings)
+
+    def tune() -> dict[str, Any]:
+        options = _fastest_options(_ABINIT_OPTIONS, lambda options: run(replace(start, options=options)))["options"]
+        cutoffs = [cutoff for cutoff in _CUTOFFS[bound] if cutoff >= start.cutoff]
+        return _loosest(case, bound, replace(start, options=options, threshold=1e-8), run, cutoffs)
+
+    return PeerSettings(**TUNING.get(f"abinit {name} {bound:g}", tune)["settings"])

@@ -1,0 +1,55 @@
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from systems import SKEW_CELL
+
+from albdft.basis.planewaves import Planewaves
+from albdft.grids.discretization import Discretization
+from albdft.grids.partition import Partition
+from albdft.grids.structure_factor import StructureFactor
+from albdft.grids.uniform import UniformGrid
+
+quick = settings(max_examples=10, deadline=None, derandomize=True)
+
+
+@quick
+@given(st.integers(0, 1000), st.tuples(*[st.integers(3, 24)] * 3))
+def test_structure_factor_matches_the_direct_sum(seed, shape):
+    grid, points = UniformGrid(SKEW_CELL, shape), np.random.default_rng(seed).random((4, 3))
+    a, b, c = np.ix_(*grid.modes)
+    direct = sum(np.exp(-2j * np.pi * (a * x + b * y + c * z)) for x, y, z in points) * grid.resolved
+    assert np.abs(StructureFactor(grid, points).values - direct).max() < 1e-7
+
+
+@pytest.mark.parametrize("counts", [(1, 1, 1), (2, 1, 3), (1, 11, 2), (10, 1, 1)])
+def test_transfer_samples_smooth_fields_and_is_transposed_back(counts):
+    d, rng = Discretization(Partition(SKEW_CELL, counts, 2.0), 6.0, 1.5, 1e-5, np.float64), np.random.default_rng(0)
+
+    def field(x, y, z):
+        return 1 + np.cos(2 * np.pi * (x[:, None, None] - y[:, None] + z) + 0.4)
+
+    at_nodes = d.transfer.to_nodes(field(*(np.arange(n) / n for n in d.grid.shape)))
+    for k, values in enumerate(at_nodes):
+        nodes = [(i + axis.nodes) / n for i, axis, n in zip(d.partition.index(k), d.axes, counts, strict=True)]
+        assert np.abs(values - field(*nodes)).max() < 1e-7
+    potential, charges = rng.normal(size=d.grid.shape), rng.random(at_nodes.shape)
+    density = d.transfer.to_grid(charges)
+    assert d.grid.integrate(density) == pytest.approx(charges.sum())
+    assert d.grid.integrate(potential * density) == pytest.approx(np.vdot(d.transfer.to_nodes(potential), charges))
+
+
+@quick
+@given(st.floats(0.3, 2.5), st.integers(1, 35), st.sampled_from([np.float32, np.float64]))
+def test_planewave_kernels_match_dense_matrices(wavevector, count, dtype):
+    waves, rng = Planewaves(Partition(SKEW_CELL, (1, 2, 1), 1.5), wavevector, 1.4, dtype), np.random.default_rng(count)
+    points = (np.stack(np.meshgrid(*waves.points, indexing="ij"), -1).reshape(-1, 3) - 0.5) / waves.periods
+    angles = 2 * np.pi * waves.modes @ points.T
+    dense = (np.cos(angles) + np.sin(angles)) / len(points) ** 0.5
+    transform, rows = waves.to_points, rng.normal(size=(count, len(waves))).astype(dtype)
+    potential, tolerance = rng.normal(size=transform.shape), 300 * np.finfo(dtype).eps
+    expected = (rows @ dense * potential.ravel()) @ dense.T
+    assert np.abs(transform.multiply(transform.field(potential), rows) - expected).max() < tolerance
+    assert (
+        np.abs(transform.sum_of_squares(rows).ravel() - np.sum((rows @ dense) ** 2, axis=0)).max() < count * tolerance
+    )

@@ -1,0 +1,121 @@
+"""Whole calculations against planewave references, finite differences and symmetries."""
+
+from functools import cache
+
+import numpy as np
+import pytest
+from ase import Atoms
+from ase.units import Bohr, Hartree
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.spatial.transform import Rotation
+from systems import silicon, solve
+
+from albdft import ALBDFT
+from validation.references import errors, reference
+
+SPLIT = {"partition": (1, 1, 2), "accuracy": "md", "ecut": 8 * Hartree, "scf_tolerance": 1e-6}
+
+
+@cache
+def planewaves(repeat):
+    return solve(silicon(repeat), partition=(1, 1, 1), accuracy="tight")
+
+
+@cache
+def split():
+    return solve(silicon(), **SPLIT)
+
+
+@pytest.mark.parametrize(
+    ("accuracy", "energy", "force"), [("md", 1, 1e-3), ("normal", 3e-4, 2e-4), ("tight", 3e-5, 2e-5)]
+)
+def test_one_element_matches_abinit(accuracy, energy, force):
+    si8 = reference("si8")
+    assert np.all(
+        np.less(errors(solve(si8.atoms, accuracy=accuracy, smearing=si8.smearing), si8.result), (energy, force))
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "accuracy", "energy", "force"),
+    [("si32_wire", "md", 1, 1e-3), ("si32_wire", "normal", 3e-4, 2e-4), ("si8_k1_1_16", "md", 1, 1e-3)],
+)
+def test_partitioned_wires_match_quantum_espresso(name, accuracy, energy, force):
+    wire = reference(name)
+    atoms, expected = wire.atoms, wire.result
+    atoms.calc = ALBDFT(accuracy=accuracy, smearing=wire.smearing)
+    assert np.all(np.less(errors((atoms.get_potential_energy(), atoms.get_forces()), expected), (energy, force)))
+    assert atoms.calc.summary()["settings"]["partition"] == [1, 1, len(atoms) // 8]
+
+
+@pytest.mark.parametrize(("partition", "tolerance"), [((1, 1, 1), 2e-6), ((1, 1, 2), 2e-5)])
+def test_forces_are_derivatives_of_the_free_energy(partition, tolerance):
+    atoms, step = silicon(), 2e-3
+    atoms.calc = ALBDFT(partition=partition, accuracy="tight", smearing=0.5)
+    direction = np.random.default_rng(0).normal(size=(len(atoms), 3))
+    direction /= np.linalg.norm(direction)
+    force, start, energies = np.vdot(atoms.get_forces(), direction), atoms.get_positions(), []
+    assert atoms.calc.summary()["energies"]["entropy_term"] < -0.1
+    for sign in (1, -1):
+        atoms.positions = start + sign * step * direction
+        energies.append(atoms.get_potential_energy(force_consistent=True))
+    assert abs(force + (energies[0] - energies[1]) / (2 * step)) * Bohr / Hartree < tolerance
+
+
+@pytest.mark.parametrize("partition", [(1, 1, 1), (1, 1, 2), (1, 1, 3), (2, 1, 2)])
+def test_any_count_of_elements_along_an_axis(partition):
+    assert np.all(np.less(errors(solve(silicon(), partition=partition), planewaves((1, 1, 2))), (3e-4, 2e-4)))
+
+
+@pytest.mark.parametrize("place", [(0.5, 0.2, 0.3), (0.5, 0.0, 0.3), (0.5, 0.5, 0.5)], ids=["face", "edge", "corner"])
+def test_an_atom_on_the_boundary_of_elements(place):
+    atoms = silicon((1, 1, 1))
+    atoms.translate(place @ atoms.cell.array - atoms.positions[0])
+    assert errors(solve(atoms, partition=(2, 2, 2), accuracy="md"), planewaves((1, 1, 1)))[1] < 1e-3
+
+
+@settings(max_examples=3, deadline=None, derandomize=True)
+@given(st.tuples(*[st.floats(-20, 20)] * 3))
+def test_translation(shift):
+    atoms = silicon()
+    atoms.translate(shift)
+    assert np.all(np.less(errors(solve(atoms, partition=(1, 1, 2)), planewaves((1, 1, 2))), (3e-4, 2e-4)))
+
+
+@settings(max_examples=4, deadline=None, derandomize=True)
+@given(st.integers(0, 1000), st.sampled_from([1, -1]), st.permutations(range(4)))
+def test_rotation_reflection_reordering_and_atoms_far_outside(seed, handedness, order):
+    atoms, rotation = silicon(), handedness * Rotation.random(random_state=seed).as_matrix()
+    atoms.positions += np.random.default_rng(seed).integers(-50, 50, (4, 3)) @ atoms.cell.array
+    turned = Atoms(atoms.symbols, atoms.positions @ rotation, cell=atoms.cell.array @ rotation, pbc=True)[order]
+    energy, forces = split()
+    assert np.all(np.less(errors(solve(turned, **SPLIT), (energy, (forces @ rotation)[order])), (1e-7, 2e-6)))
+
+
+def test_dense_and_iterative_solvers_agree():
+    results = [solve(silicon(), solver=name, partition=(1, 1, 2), accuracy="tight") for name in ("dense", "iterative")]
+    assert np.all(np.less(errors(*results), (1e-8, 2e-6)))
+
+
+def test_empty_elements_and_an_odd_number_of_electrons():
+    atoms = Atoms("AlSi", [[0, 0, 2.0], [0.3, 0.2, 4.3]], cell=[3.6, 3.8, 20], pbc=True)
+    expected = solve(atoms, partition=(1, 1, 1), accuracy="normal")
+    atoms.calc = ALBDFT(partition=(1, 1, 4), smearing=0.01 * Hartree, accuracy="md", solver="iterative")
+    assert errors((atoms.get_potential_energy(), atoms.get_forces()), expected)[1] < 1e-3
+    assert atoms.calc.get_occupation_numbers().sum() == pytest.approx(7)
+    sizes = atoms.calc.summary()["basis_sizes"]
+    assert sizes[2] < sizes[0]
+
+
+@pytest.mark.parametrize("partition", [(1, 1, 1), (1, 1, 2)])
+def test_empty_states_are_added_until_the_highest_is_empty(partition):
+    atoms = Atoms("Al2", [[0, 0, 0], [0.2, 0.3, 2.6]], cell=[5, 5, 7], pbc=True)
+    atoms.calc = ALBDFT(partition=partition, smearing=1.0, accuracy="md", ecut=150, solver="iterative")
+    atoms.get_potential_energy()
+    assert atoms.calc.get_occupation_numbers()[-1] < 3e-4
+
+
+def test_a_buffer_longer_than_the_cell():
+    result = solve(silicon((1, 1, 1)), partition=(1, 1, 2), buffer=7.0)
+    assert np.all(np.less(errors(result, planewaves((1, 1, 1))), (3e-4, 2e-4)))

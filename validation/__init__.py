@@ -1,0 +1,1 @@
+"""Checks against planewave results that take too long for the tests."""

@@ -1,0 +1,46 @@
+"""The planewave references in tests/data. A Γ-centred k-mesh stands for the supercell at Γ."""
+
+import json
+from dataclasses import dataclass
+from pathlib import Path
+
+import ase.io
+import numpy as np
+from ase import Atoms
+from ase.units import Bohr, Hartree
+
+DATA = Path(__file__).parents[1] / "tests" / "data"
+Result = tuple[float, np.ndarray]  # free energy and forces, in eV and Å
+
+
+@dataclass(frozen=True)
+class Reference:
+    cell: Atoms
+    mesh: list[int]
+    smearing: float  # eV
+    per_cell: Result
+
+    @property
+    def atoms(self) -> Atoms:
+        return self.cell.repeat(self.mesh)
+
+    @property
+    def result(self) -> Result:
+        copies = int(np.prod(self.mesh))
+        return copies * self.per_cell[0], np.tile(self.per_cell[1], (copies, 1))
+
+
+def read_cell(name: str) -> Atoms:
+    return ase.io.read(DATA / f"{name.split('_k')[0]}.extxyz")
+
+
+def reference(name: str) -> Reference:
+    data = json.loads((DATA / f"{name}.json").read_text())
+    result = data["free_energy"] * Hartree, np.array(data["forces"]) * Hartree / Bohr
+    return Reference(read_cell(name), data["kpoints"], data["smearing"] * Hartree, result)
+
+
+def errors(result: Result, expected: Result) -> tuple[float, float]:
+    """Of the energy in Ha/atom, and the paper's max |ΔF_I| in Ha/Bohr."""
+    energy = abs(result[0] - expected[0]) / len(expected[1]) / Hartree
+    return float(energy), float(np.linalg.norm(result[1] - expected[1], axis=1).max() * Bohr / Hartree)
