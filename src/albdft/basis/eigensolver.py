@@ -1,35 +1,33 @@
-"""The lowest eigenvectors of a local Hamiltonian, as orthonormal rows.
+"""The lowest eigenvectors of a symmetric operator, as orthonormal rows.
 
 A cycle solves the correction equation (H - λ) t = -r for each vector, orthogonally to all the vectors, by a few steps
 of preconditioned conjugate gradients, and then does one Rayleigh-Ritz step on the vectors and their corrections. For
 each product with H this needs about half the dense algebra of LOBPCG.
 """
 
-from math import ceil, log
+from collections.abc import Callable
 
 import numba
 import numpy as np
 
-from albdft.basis.extended import LocalHamiltonian
 from albdft.parallel.linalg import eigh, gram, symmetric_product, whitening
 from albdft.parallel.threads import parallel_map, product, shares
 
-_MOST_STEPS = 4
+Operator = Callable[[np.ndarray], np.ndarray]  # acts on each row
+
 _LEAST_STEPS = 2
-_GAIN_PER_STEP = 2.2  # a low estimate of the factor by which a step reduces the residual
 _LEAST_GAP = 0.05  # Hartree; keeps the correction equation of the highest vectors definite
-_MOST_ROWS_AT_ONCE = 160
+_MOST_ROWS_AT_ONCE = 192
 
 
-def _apply(hamiltonian: LocalHamiltonian, rows: np.ndarray) -> np.ndarray:
-    parts = parallel_map(lambda part: hamiltonian(rows[part]), shares(len(rows)))
+def _apply(operator: Operator, rows: np.ndarray) -> np.ndarray:
+    parts = parallel_map(lambda part: operator(rows[part]), shares(len(rows)))
     return parts[0] if len(parts) == 1 else np.vstack(parts)
 
 
-def dense_states(hamiltonian: LocalHamiltonian, count: int) -> np.ndarray:
-    """By diagonalisation, for a small set of planewaves."""
-    planewaves = hamiltonian.planewaves
-    return np.ascontiguousarray(eigh(_apply(hamiltonian, np.eye(len(planewaves), dtype=planewaves.dtype)))[1].T[:count])
+def dense_states(hamiltonian: Operator, size: int, dtype: type, count: int) -> np.ndarray:
+    """By diagonalisation, for a small space."""
+    return np.ascontiguousarray(eigh(_apply(hamiltonian, np.eye(size, dtype=dtype)))[1].T[:count])
 
 
 def orthonormalise(rows: np.ndarray) -> np.ndarray:
@@ -38,29 +36,17 @@ def orthonormalise(rows: np.ndarray) -> np.ndarray:
     return product((vectors / np.sqrt(values)) @ vectors.T, rows)
 
 
-class _Preconditioner:
-    """K - K Xᵀ (X K Xᵀ)⁻¹ X K, whose range is orthogonal to the vectors X. K falls as the inverse kinetic energy."""
+def _deflated(preconditioner: Operator, vectors: np.ndarray) -> Operator:
+    """K - K Xᵀ (X K Xᵀ)⁻¹ X K, whose range is orthogonal to the vectors X."""
+    smoothed = _apply(preconditioner, vectors)
+    inverse = np.linalg.inv(symmetric_product(smoothed, vectors))
 
-    def __init__(self, kinetic: np.ndarray, vectors: np.ndarray) -> None:
-        x = kinetic / (1.5 * max(float(np.mean(np.vecdot(vectors * kinetic, vectors))), 0.1))
-        polynomial = 27 + x * (18 + x * (12 + 8 * x))  # Teter, Payne and Allan, Phys. Rev. B 40, 12255
-        self._diagonal = polynomial / (polynomial + 16 * x**4)
-        root = np.sqrt(self._diagonal)
-        self._scaled = vectors * root
-        self._inverse = np.linalg.inv(gram(self._scaled))
-        self._scaled *= root
-
-    def __call__(self, rows: np.ndarray) -> np.ndarray:
-        out = -(rows @ self._scaled.T @ self._inverse) @ self._scaled
-        _add_product(out, rows, self._diagonal)
+    def apply(rows: np.ndarray) -> np.ndarray:
+        out = preconditioner(rows)
+        out -= (rows @ smoothed.T @ inverse) @ smoothed
         return out
 
-
-@numba.njit(nogil=True, cache=True, fastmath=True)
-def _add_product(out: np.ndarray, rows: np.ndarray, diagonal: np.ndarray) -> None:
-    for j in range(len(out)):
-        for i in range(len(diagonal)):
-            out[j, i] += rows[j, i] * diagonal[i]
+    return apply
 
 
 @numba.njit(nogil=True, cache=True, fastmath=True)
@@ -93,29 +79,6 @@ def _descend(
             residual[j, i] -= step * (hp[i] - shift * p[i])
 
 
-def _corrections(
-    hamiltonian: LocalHamiltonian, vectors: np.ndarray, values: np.ndarray, residuals: np.ndarray, steps: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """The corrections t, and H t."""
-    precondition = _Preconditioner(hamiltonian.planewaves.kinetic, vectors)
-    corrections, images = np.zeros_like(residuals), np.zeros_like(residuals)
-    shifts = np.minimum(values, values.max() - _LEAST_GAP)
-
-    def solve(part: slice) -> None:
-        previous = residual = residuals[part].copy()
-        slopes = np.zeros(len(residual), residual.dtype)
-        for _ in range(steps):
-            direction = precondition(residual)
-            _new_direction(direction, previous, residual, slopes)
-            _descend(
-                direction, hamiltonian(direction), shifts[part], slopes, (corrections[part], images[part], residual)
-            )
-            previous = direction
-
-    parallel_map(solve, shares(len(residuals), _MOST_ROWS_AT_ONCE))
-    return corrections, images
-
-
 def _rayleigh_ritz(
     projected: np.ndarray, residuals: np.ndarray, corrections: np.ndarray, images: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -129,22 +92,48 @@ def _rayleigh_ritz(
     return values[:count], ritz[:count, :count].T, ritz[count:, :count].T @ white
 
 
-def refine(
-    hamiltonian: LocalHamiltonian, vectors: np.ndarray, weights: np.ndarray, tolerance: float, most_cycles: int
-) -> tuple[np.ndarray, float]:
-    """Improve the vectors until their weighted root-mean-square residual, also returned, meets the tolerance."""
-    images = _apply(hamiltonian, vectors)
-    projected = symmetric_product(vectors, images)
-    values, residuals = projected.diagonal(), images - product(projected, vectors)
-    for cycle in range(most_cycles + 1):
-        error = float(np.sqrt(np.average(np.vecdot(residuals, residuals), weights=weights)))
-        if (cycle and error < tolerance) or cycle == most_cycles:
-            break
-        needed = max(ceil(log(max(error / tolerance, 1.0), _GAIN_PER_STEP)), _LEAST_STEPS)
-        steps = ceil(needed / ceil(needed / _MOST_STEPS))
-        corrections, corrected_images = _corrections(hamiltonian, vectors, values, residuals, steps)
-        values, old, new = _rayleigh_ritz(projected, residuals, corrections, corrected_images)
-        vectors = product(old, vectors) + product(new, corrections)
-        images = product(old, images) + product(new, corrected_images)
-        projected, residuals = np.diag(values), images - values[:, None] * vectors
-    return vectors, error
+class Subspace:
+    """Orthonormal `vectors`, with their Rayleigh quotients as `values`, which ascend after the first `improve`."""
+
+    def __init__(self, hamiltonian: Operator, preconditioner: Operator, vectors: np.ndarray) -> None:
+        self._hamiltonian, self._preconditioner, self.vectors = hamiltonian, preconditioner, vectors
+        self._images = _apply(hamiltonian, vectors)
+        self._projected = symmetric_product(vectors, self._images)
+        self.values = self._projected.diagonal()
+        self._residuals = self._images - product(self._projected, vectors)
+
+    def error(self, weights: np.ndarray) -> float:
+        """The weighted root-mean-square residual."""
+        return float(np.sqrt(np.average(np.vecdot(self._residuals, self._residuals), weights=weights)))
+
+    def _corrections(self, weights: np.ndarray, tolerance: float, most_steps: int) -> tuple[np.ndarray, np.ndarray]:
+        """The corrections t, and H t."""
+        precondition, parts = _deflated(self._preconditioner, self.vectors), shares(len(weights), _MOST_ROWS_AT_ONCE)
+        corrections, images = np.zeros((2, *self.vectors.shape), self.vectors.dtype)
+        residuals, slopes = self._residuals.copy(), np.zeros_like(self.values)
+        shifts = np.minimum(self.values, self.values.max() - _LEAST_GAP)
+
+        def step(part_and_direction: tuple[slice, np.ndarray]) -> np.ndarray:
+            part, previous = part_and_direction
+            direction = precondition(residuals[part])
+            _new_direction(direction, previous, residuals[part], slopes[part])
+            state = corrections[part], images[part], residuals[part]
+            _descend(direction, self._hamiltonian(direction), shifts[part], slopes[part], state)
+            return direction
+
+        directions = [residuals[part] for part in parts]  # never read, as the slopes are zero
+        for taken in range(1, most_steps + 1):
+            directions = parallel_map(step, zip(parts, directions, strict=True))
+            if taken >= _LEAST_STEPS and np.average(np.vecdot(residuals, residuals), weights=weights) < tolerance**2:
+                break
+        return corrections, images
+
+    def improve(self, weights: np.ndarray, tolerance: float, most_steps: int) -> None:
+        """One cycle, with no more steps than should bring the `error` below the tolerance."""
+        corrections, images = self._corrections(weights, tolerance, most_steps)
+        self.values, old, new = _rayleigh_ritz(self._projected, self._residuals, corrections, images)
+        self.vectors = product(old, self.vectors)
+        self.vectors += product(new, corrections)
+        self._images = product(old, self._images)
+        self._images += product(new, images)
+        self._projected, self._residuals = np.diag(self.values), self._images - self.values[:, None] * self.vectors

@@ -4,7 +4,9 @@ Towards the edge of the buffer the potential fades to a constant and the atoms' 
 periodic without a jump, and changes smoothly when an atom enters or leaves.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from math import ceil, floor, pi
 
 import numpy as np
@@ -62,6 +64,13 @@ class LocalHamiltonian:
         if len(self.strengths):
             out += (rows @ self.projectors.T * self.strengths) @ self.projectors
         return out
+
+    def preconditioner(self, vectors: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        """One up to the vectors' kinetic energy, then its inverse: Teter, Payne and Allan, Phys. Rev. B 40, 12255."""
+        kinetic = self.planewaves.kinetic
+        x = kinetic / (1.5 * max(float(np.mean(vectors[::4] ** 2 @ kinetic)), 0.1))
+        polynomial = 27 + x * (18 + x * (12 + 8 * x))
+        return partial(np.multiply, polynomial / (polynomial + 16 * x**4))
 
 
 class ExtendedElements:

@@ -6,7 +6,7 @@ from math import pi
 
 import numpy as np
 
-from albdft.basis.eigensolver import dense_states, orthonormalise, refine
+from albdft.basis.eigensolver import Subspace, dense_states, orthonormalise
 from albdft.basis.extended import ExtendedElements, Windows, atoms_by_element
 from albdft.basis.planewaves import Planewaves
 from albdft.grids.discretization import Discretization
@@ -18,6 +18,7 @@ from albdft.parallel.threads import parallel_map, product, shares
 
 _SMALLEST_SINGULAR_VALUE = 1e-5  # relative; below it a function is rounding noise
 _MOST_CYCLES = 12
+_MOST_STEPS = 6
 
 
 class BasisGenerator:
@@ -47,7 +48,8 @@ class BasisGenerator:
         size = 3.5 * count + 100
         wavevector = np.ceil(20 * np.cbrt(6 * pi**2 * size / volume(self.planewaves.partition.extended_cell))) / 20
         coarse = self._coarse(min(wavevector, self._discretization.wavevector), 1.5)
-        states = dense_states(coarse.hamiltonian(element, potential, self._system, self._atoms[element]), count)
+        hamiltonian = coarse.hamiltonian(element, potential, self._system, self._atoms[element])
+        states = dense_states(hamiltonian, len(coarse.planewaves), self._dtype, count)
         # Noise breaks any symmetry, so that a state missing from the guess can still be found.
         noise = np.random.default_rng(element).random((count, len(self.planewaves)), np.float32) - 0.5
         guess = (noise * (2e-3 / (1 + self.planewaves.kinetic) ** 2)).astype(self._dtype)
@@ -59,13 +61,18 @@ class BasisGenerator:
         count, vectors = len(weights), self.vectors[element]
         hamiltonian = self._fine.hamiltonian(element, potential, self._system, self._atoms[element])
         if len(self.planewaves) <= 3 * count:
-            self.vectors[element] = dense_states(hamiltonian, count)
+            self.vectors[element] = dense_states(hamiltonian, len(self.planewaves), self._dtype, count)
             return 0.0
         if len(vectors) < count:
             extra = self._first_guess(element, potential, count)[len(vectors) :]
             vectors = orthonormalise(np.vstack([vectors, extra - (extra @ vectors.T) @ vectors]))
-        self.vectors[element], error = refine(hamiltonian, vectors, weights, tolerance, _MOST_CYCLES)
-        return error
+        subspace = Subspace(hamiltonian, hamiltonian.preconditioner(vectors), vectors)
+        for _ in range(_MOST_CYCLES):
+            subspace.improve(weights, 0.75 * tolerance, _MOST_STEPS)  # a near miss would cost a whole cycle
+            if subspace.error(weights) < tolerance:
+                break
+        self.vectors[element] = subspace.vectors
+        return subspace.error(weights)
 
     def _restricted(self, element: int) -> np.ndarray:
         vectors = self.vectors[element]

@@ -13,7 +13,7 @@ from albdft.parallel.monitor import Monitor
 from albdft.parallel.threads import product
 from albdft.terms.nonlocal_potential import NonlocalPotential
 
-_PENALTY_MARGIN = 3.5  # over the coercivity bound; a penalty nearer to it lets jumps spoil the forces
+_PENALTY_MARGIN = 2.6  # over the coercivity bound; a penalty nearer to it lets jumps spoil the forces
 
 
 class Operators:

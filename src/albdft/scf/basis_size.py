@@ -9,7 +9,6 @@ from albdft.model.structure import volume
 from albdft.model.system import System
 from albdft.scf.settings import Settings
 
-
 SPARE_FUNCTIONS = 12  # in each element: levels come in shells, which a smooth count misses where there are few
 
 
@@ -23,7 +22,8 @@ def state_count(system: System, emptiness: float) -> int:
     space = volume(system.structure.cell)
     reach = 2 * system.smearing * (log(2 / emptiness) + 1)
     gas = space * float(state_density(np.array(system.electrons / space), reach))
-    return ceil(np.clip(gas, 0.54 * system.electrons, system.electrons)) + 4
+    # A fifth more than the occupied states at least: with fewer, those at the Fermi level converge slowly.
+    return ceil(np.clip(gas, 0.6 * system.electrons, system.electrons)) + 4
 
 
 def _apportion(total: int, weights: np.ndarray) -> np.ndarray:

@@ -26,13 +26,14 @@ def read_text(path: Path) -> str | None:
         data = path.read_bytes()
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from error
-    text = data.decode(_encoding(data), errors="replace")
+    text = data.decode(detect_encoding(data), errors="replace")
     if "\0" in text:
         return None
     return re.sub(r"\r+\n|\r", "\n", text).translate(_PASTED_CHARACTERS).removesuffix("\x1a")
 
 
-def _encoding(data: bytes) -> str:
+def detect_encoding(data: bytes) -> str:
+    """From the first eight bytes or more."""
     for mark, encoding in _BYTE_ORDER_MARKS.items():
         if data.startswith(mark):
             return encoding
@@ -40,4 +41,4 @@ def _encoding(data: bytes) -> str:
         return "utf-16-le"
     if re.match(rb"(\0[^\0]){4}", data):
         return "utf-16-be"
-    return "utf-8"
+    return "utf-8-sig"

@@ -1,6 +1,5 @@
 """Text trajectories as a stream of frames: any common encoding, compressed or not, finished or still growing."""
 
-import codecs
 import io
 import re
 from collections.abc import Iterable, Iterator
@@ -11,6 +10,7 @@ from typing import IO, Any
 from ase.io.formats import open_with_compression
 
 from albdft.errors import InputError
+from albdft.workflows.text import detect_encoding
 
 XYZ, LAMMPS, XDATCAR = "extxyz", "lammps-dump-text", "vasp-xdatcar"
 _SIGNATURES = {
@@ -24,14 +24,8 @@ CUT_SHORT = "left out the last frame, which is incomplete"
 def open_text(path: Path) -> IO[str]:
     """Open a file for streaming. Bytes that do not decode can only be in comments, so they are replaced."""
     stream: Any = open_with_compression(str(path), "rb")
-    start = stream.read(4)
+    encoding = detect_encoding(stream.read(8))
     stream.seek(0)
-    if start in (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE):
-        encoding = "utf-32"
-    elif start[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE):
-        encoding = "utf-16"
-    else:
-        encoding = "utf-8-sig"
     return io.TextIOWrapper(stream, encoding=encoding, errors="replace")
 
 
