@@ -64,7 +64,7 @@ def espresso_options(wire: bool) -> dict[str, Any]:
     atoms, smearing = read_cell("si8").repeat((1, 1, 8) if wire else 2), 0.01 * Hartree
 
     def run(options: dict[str, Any]) -> Run:
-        return codes.espresso(atoms, smearing, PeerSettings(9, 1e-7, bands(atoms, smearing), options), limit=15)
+        return codes.espresso(atoms, smearing, PeerSettings(9, 1e-7, bands(atoms, smearing), options), limit=25)
 
     name = f"espresso options, {'wire' if wire else 'bulk'}"
     return TUNING.get(name, lambda: _fastest_options(_ESPRESSO_OPTIONS, run))["options"]

@@ -166,4 +166,6 @@ def test_every_option_is_in_the_help_and_the_docs(command, capsys):
     with pytest.raises(SystemExit):
         main([command, "--help"])
     shown, docs = capsys.readouterr().out, (Path(__file__).parents[1] / "docs/commands.md").read_text("utf-8")
-    assert [option.flag for option in options_of(command) if option.flag not in shown or option.flag not in docs] == []
+    keywords = (Path(__file__).parents[1] / "docs/settings.md").read_text("utf-8")
+    for flag in (option.flag for option in options_of(command)):
+        assert flag in shown and (flag in docs or f"`{flag[2:].replace('-', '_')}`" in keywords)

@@ -20,6 +20,7 @@ class Records:
         if name not in self.all():
             value = measure()
             rows = [f" {json.dumps(key)}: {json.dumps(row)}" for key, row in (self.all() | {name: value}).items()]
+            self._path.parent.mkdir(exist_ok=True)
             write_text(self._path, "{\n" + ",\n".join(rows) + "\n}\n")
         value = self.all()[name]
         print(f"{name}: {json.dumps(value)[:600]}", flush=True)

@@ -113,8 +113,8 @@ def _partitioned_if_it_pays(system: System, request: Request) -> Settings:
     )
     split = _with_partition(system, request, counts)
     whole = _with_partition(system, replace(request, cutoff=split.cutoff), (1, 1, 1))
-    # One element needs a refresh in each of about ten SCF steps; a partition needs two, or one once atoms move.
-    return split if _refresh_work(system, split) < 10 * _refresh_work(system, whole) else whole
+    # One element needs a refresh in each of 10 to 20 SCF steps; a partition needs little more than one in all.
+    return split if _refresh_work(system, split) < 15 * _refresh_work(system, whole) else whole
 
 
 def choose_settings(system: System, request: Request) -> Settings:

@@ -29,7 +29,8 @@ def _pack(hamiltonian: BlockHamiltonian, dtype: type) -> _Packed:
     for row, column, block in hamiltonian.couplings:
         blocks[row][column] = blocks[row].get(column, 0) + block
         blocks[column][row] = blocks[column].get(row, 0) + block.T
-    panels, sources, projections = [], [], []
+    panels: list[np.ndarray] = []
+    sources, projections = [], []
     for own, projection, indices in zip(blocks, hamiltonian.projections, hamiltonian.projector_indices, strict=True):
         panels.append(np.hstack([*own.values(), projection.T], dtype=dtype).ravel())
         sources.append(np.concatenate([*(np.r_[hamiltonian.rows[k]] for k in own), hamiltonian.size + indices]))
