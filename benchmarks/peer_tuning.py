@@ -19,8 +19,8 @@ from validation.records import Records
 from validation.references import DATA, Reference, errors, read_cell, reference
 
 TUNING = Records(Path(__file__).parent / "results" / "peer_tuning.json")
-_CUTOFFS = {1e-3: [8, 9, 10, 11, 12, 14], 2e-4: [11, 12, 14, 16, 17, 18, 20, 22, 25]}
-_THRESHOLDS = [1e-5, 1e-6, 1e-7, 1e-8, 1e-9]
+_CUTOFFS = {1e-3: [7, 8, 9, 10, 11, 12, 14], 2e-4: [10, 12, 14, 16, 17, 18, 20, 22, 25]}
+_THRESHOLDS = [1e-4, 1e-5, 1e-6, 1e-7, 1e-8]
 _ESPRESSO_OPTIONS: list[dict[str, Any]] = [
     {"mixing_mode": "TF"},
     {"mixing_mode": "TF", "mixing_beta": 1.0},
@@ -111,6 +111,6 @@ def abinit_settings(name: str, case: Reference, bound: float) -> PeerSettings:
     def tune() -> dict[str, Any]:
         options = _fastest_options(_ABINIT_OPTIONS, lambda options: run(replace(start, options=options)))["options"]
         cutoffs = [cutoff for cutoff in _CUTOFFS[bound] if cutoff >= start.cutoff]
-        return _loosest(case, bound, replace(start, options=options, threshold=1e-8), run, cutoffs)
+        return _loosest(case, bound, replace(start, options=options, threshold=_THRESHOLDS[-1]), run, cutoffs)
 
     return PeerSettings(**TUNING.get(f"abinit {name} {bound:g}", tune)["settings"])

@@ -11,7 +11,7 @@ from systems import SKEW_CELL, system
 
 from albdft.model.atom import pseudo_atom
 from albdft.model.gth import builtin_pseudopotential, table
-from albdft.model.harmonics import solid_harmonic
+from albdft.model.harmonics import monomials
 from albdft.model.occupations import fermi_dirac
 from albdft.model.xc import lda
 
@@ -21,7 +21,8 @@ quick = settings(max_examples=25, deadline=None, derandomize=True)
 
 def test_harmonics_are_orthonormal_on_the_sphere():
     points, weights = lebedev_rule(7)
-    values = np.array([solid_harmonic(ell, m, points.T) for ell in range(4) for m in range(2 * ell + 1)])
+    terms = [monomials(ell, m) for ell in range(4) for m in range(2 * ell + 1)]
+    values = np.array([sum(c * np.prod(points.T**powers, axis=1) for c, powers in each) for each in terms])
     assert (values * weights) @ values.T == pytest.approx(np.eye(16), abs=1e-13)
 
 

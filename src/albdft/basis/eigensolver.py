@@ -1,8 +1,9 @@
 """The lowest eigenvectors of a symmetric operator, as orthonormal rows.
 
-A cycle solves the correction equation (H - λ) t = -r for each vector, orthogonally to all the vectors, by a few steps
-of preconditioned conjugate gradients, and then does one Rayleigh-Ritz step on the vectors and their corrections. For
-each product with H this needs about half the dense algebra of LOBPCG.
+A cycle solves the correction equation (H - λ) t = -r for each vector, by a few steps of preconditioned conjugate
+gradients, and then does one Rayleigh-Ritz step on the vectors and their corrections. The corrections are kept
+orthogonal only to the leading columns of the vectors, which hold nearly all their weight. That makes the equation
+definite, and leaves a step almost no dense algebra.
 """
 
 from collections.abc import Callable
@@ -10,19 +11,27 @@ from collections.abc import Callable
 import numba
 import numpy as np
 
+from albdft.parallel.lanes import lane_count
 from albdft.parallel.linalg import eigh, gram, symmetric_product, whitening
 from albdft.parallel.threads import parallel_map, product, shares
 
 Operator = Callable[[np.ndarray], np.ndarray]  # acts on each row
 
 _LEAST_STEPS = 2
+_AIM = 0.3  # √(r·Kr) over the tolerance on |r|, low enough to avoid a near miss, which costs a whole cycle
 _LEAST_GAP = 0.05  # Hartree; keeps the correction equation of the highest vectors definite
-_MOST_ROWS_AT_ONCE = 192
+_LEAST_WEIGHT = 0.03  # of the largest; vectors that count for nothing are still corrected this well
+_MOST_ROWS_AT_ONCE = 64
+
+
+def _batches(rows: np.ndarray) -> list[slice]:
+    return shares(len(rows), _MOST_ROWS_AT_ONCE, lane_count(rows.dtype))
 
 
 def _apply(operator: Operator, rows: np.ndarray) -> np.ndarray:
-    parts = parallel_map(lambda part: operator(rows[part]), shares(len(rows)))
-    return parts[0] if len(parts) == 1 else np.vstack(parts)
+    out = np.empty_like(rows)
+    parallel_map(lambda part: np.copyto(out[part], operator(rows[part])), _batches(rows))
+    return out
 
 
 def dense_states(hamiltonian: Operator, size: int, dtype: type, count: int) -> np.ndarray:
@@ -36,14 +45,15 @@ def orthonormalise(rows: np.ndarray) -> np.ndarray:
     return product((vectors / np.sqrt(values)) @ vectors.T, rows)
 
 
-def _deflated(preconditioner: Operator, vectors: np.ndarray) -> Operator:
-    """K - K Xᵀ (X K Xᵀ)⁻¹ X K, whose range is orthogonal to the vectors X."""
-    smoothed = _apply(preconditioner, vectors)
-    inverse = np.linalg.inv(symmetric_product(smoothed, vectors))
+def _deflated(diagonal: np.ndarray, leading: np.ndarray) -> Operator:
+    """K - K Xᵀ (X K Xᵀ)⁻¹ X K, whose range is orthogonal to X: the `leading` columns, and zeros beyond."""
+    columns = leading.shape[1]
+    root = np.sqrt(diagonal[:columns])
+    smoothed = product(whitening(gram(leading * root), 0.0), leading) * diagonal[:columns]
 
     def apply(rows: np.ndarray) -> np.ndarray:
-        out = preconditioner(rows)
-        out -= (rows @ smoothed.T @ inverse) @ smoothed
+        out = rows * diagonal
+        out[:, :columns] -= (rows[:, :columns] @ smoothed.T) @ smoothed
         return out
 
     return apply
@@ -79,61 +89,74 @@ def _descend(
             residual[j, i] -= step * (hp[i] - shift * p[i])
 
 
-def _rayleigh_ritz(
-    projected: np.ndarray, residuals: np.ndarray, corrections: np.ndarray, images: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The lowest Ritz values, and their coefficients on the vectors and on the corrections."""
-    count, overlap = len(projected), gram(corrections)
-    scale = 1 / np.sqrt(np.maximum(overlap.diagonal(), 1e-30))
-    white = whitening(overlap * np.outer(scale, scale), 1e3 * np.finfo(overlap.dtype).eps) * scale
-    coupling = white @ product(corrections, residuals.T)  # t H x = t r, as t is orthogonal to every x
-    matrix = np.block([[projected, coupling.T], [coupling, white @ symmetric_product(corrections, images) @ white.T]])
-    values, ritz = eigh(matrix)
-    return values[:count], ritz[:count, :count].T, ritz[count:, :count].T @ white
-
-
 class Subspace:
-    """Orthonormal `vectors`, with their Rayleigh quotients as `values`, which ascend after the first `improve`."""
+    """Orthonormal `vectors`. The preconditioner is diagonal, and the first `leading` columns are the heavy ones."""
 
-    def __init__(self, hamiltonian: Operator, preconditioner: Operator, vectors: np.ndarray) -> None:
+    def __init__(self, hamiltonian: Operator, preconditioner: np.ndarray, leading: int, vectors: np.ndarray) -> None:
         self._hamiltonian, self._preconditioner, self.vectors = hamiltonian, preconditioner, vectors
+        self._leading = leading if leading >= 4 * len(vectors) else vectors.shape[1]
         self._images = _apply(hamiltonian, vectors)
         self._projected = symmetric_product(vectors, self._images)
-        self.values = self._projected.diagonal()
         self._residuals = self._images - product(self._projected, vectors)
-
-    def error(self, weights: np.ndarray) -> float:
-        """The weighted root-mean-square residual."""
-        return float(np.sqrt(np.average(np.vecdot(self._residuals, self._residuals), weights=weights)))
 
     def _corrections(self, weights: np.ndarray, tolerance: float, most_steps: int) -> tuple[np.ndarray, np.ndarray]:
         """The corrections t, and H t."""
-        precondition, parts = _deflated(self._preconditioner, self.vectors), shares(len(weights), _MOST_ROWS_AT_ONCE)
+        precondition = _deflated(self._preconditioner, self.vectors[:, : self._leading])
         corrections, images = np.zeros((2, *self.vectors.shape), self.vectors.dtype)
-        residuals, slopes = self._residuals.copy(), np.zeros_like(self.values)
-        shifts = np.minimum(self.values, self.values.max() - _LEAST_GAP)
+        values = self._projected.diagonal()
+        shifts = np.minimum(values, values.max() - _LEAST_GAP)
+        weights = np.maximum(weights / weights.max(), _LEAST_WEIGHT)
 
-        def step(part_and_direction: tuple[slice, np.ndarray]) -> np.ndarray:
-            part, previous = part_and_direction
-            direction = precondition(residuals[part])
-            _new_direction(direction, previous, residuals[part], slopes[part])
-            state = corrections[part], images[part], residuals[part]
-            _descend(direction, self._hamiltonian(direction), shifts[part], slopes[part], state)
-            return direction
+        def correct(part: slice) -> None:
+            previous = residuals = self._residuals[part].copy()  # `previous` is not read while the slopes are zero
+            slopes = np.zeros_like(values[part])
+            for taken in range(most_steps):
+                direction = precondition(residuals)
+                _new_direction(direction, previous, residuals, slopes)
+                if taken >= _LEAST_STEPS and np.mean(weights[part] * slopes) < (_AIM * tolerance) ** 2:
+                    break
+                state = corrections[part], images[part], residuals
+                _descend(direction, self._hamiltonian(direction), shifts[part], slopes, state)
+                previous = direction
 
-        directions = [residuals[part] for part in parts]  # never read, as the slopes are zero
-        for taken in range(1, most_steps + 1):
-            directions = parallel_map(step, zip(parts, directions, strict=True))
-            if taken >= _LEAST_STEPS and np.average(np.vecdot(residuals, residuals), weights=weights) < tolerance**2:
-                break
+        parallel_map(correct, _batches(corrections))
         return corrections, images
 
-    def improve(self, weights: np.ndarray, tolerance: float, most_steps: int) -> None:
-        """One cycle, with no more steps than should bring the `error` below the tolerance."""
+    def _rayleigh_ritz(self, corrections: np.ndarray, images: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The lowest Ritz values, and their coefficients on the vectors X and on the corrections t."""
+        count, projected = len(self.vectors), self._projected
+        # The part of t outside the subspace is u = t - C X, and u H x = t r.
+        inside = product(corrections[:, self._leading :], self.vectors[:, self._leading :].T)
+        coupling, overlap = product(corrections, self._residuals.T), gram(corrections) - inside @ inside.T
+        mixed = (coupling + inside @ projected / 2) @ inside.T
+        outer = symmetric_product(corrections, images) - mixed - mixed.T
+        scale = 1 / np.sqrt(np.maximum(overlap.diagonal(), 1e-30))
+        white = whitening(overlap * np.outer(scale, scale), 1e3 * np.finfo(overlap.dtype).eps) * scale
+        coupling = white @ coupling
+        values, ritz = eigh(np.block([[projected, coupling.T], [coupling, white @ outer @ white.T]]))
+        new = ritz[count:, :count].T @ white
+        return values[:count], ritz[:count, :count].T - new @ inside, new
+
+    def improve(self, weights: np.ndarray, tolerance: float, most_steps: int) -> float:
+        """One cycle. Returns the weighted root-mean-square residual; the weights are zero from some vector on.
+
+        Once that is below the tolerance, only `vectors` is kept up to date.
+        """
         corrections, images = self._corrections(weights, tolerance, most_steps)
-        self.values, old, new = _rayleigh_ritz(self._projected, self._residuals, corrections, images)
+        values, old, new = self._rayleigh_ritz(corrections, images)
         self.vectors = product(old, self.vectors)
         self.vectors += product(new, corrections)
-        self._images = product(old, self._images)
-        self._images += product(new, images)
-        self._projected, self._residuals = np.diag(self.values), self._images - self.values[:, None] * self.vectors
+
+        def residuals(part: slice) -> np.ndarray:
+            out = product(old[part], self._images)
+            out += product(new[part], images)
+            out -= values[part, None] * self.vectors[part]
+            return out
+
+        counted = np.count_nonzero(weights)
+        lower = residuals(slice(counted))
+        error = float(np.sqrt(np.average(np.vecdot(lower, lower), weights=weights[:counted])))
+        if error >= tolerance:
+            self._projected, self._residuals = np.diag(values), np.vstack([lower, residuals(slice(counted, None))])
+            self._images = self._residuals + values[:, None] * self.vectors
+        return error

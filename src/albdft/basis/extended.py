@@ -1,31 +1,33 @@
 """The Hamiltonian of the local problem, Eq. (localproblem), on each extended element.
 
 Towards the edge of the buffer the potential fades to a constant and the atoms' projectors to zero. The problem is then
-periodic without a jump, and changes smoothly when an atom enters or leaves.
+periodic without a jump, and changes smoothly when an atom enters or leaves. Repulsive projectors fade further
+out: an atom's well without them would bind a deep, sharp state that is useless and slow to converge.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from math import ceil, floor, pi
 
 import numpy as np
 
 from albdft.basis.planewaves import Planewaves
+from albdft.grids.mirror_kernels import Patches
 from albdft.grids.partition import Partition
 from albdft.grids.separable import along_axes
+from albdft.model.pseudopotential import Pseudopotential
 from albdft.model.structure import heights
 from albdft.model.system import System
 
 _FADE = 0.5  # Bohr
+_BEYOND = _FADE / 2  # where a repulsive projector is gone; two images at opposite edges then add up to one
 _EDGE = 0.4  # Hartree above the mean potential; a low barrier keeps states from being spent on the edge
 
 
-def fade(partition: Partition, axis: int, t: np.ndarray) -> np.ndarray:
-    """One in the element and most of the buffer, and zero from the edge of the extended element on."""
+def fade(partition: Partition, axis: int, t: np.ndarray, beyond: float = 0.0) -> np.ndarray:
+    """One in the element and most of the buffer, and zero from `beyond` the edge of the extended element on."""
     if axis not in partition.split_axes:
         return np.ones_like(t)
-    depth = (0.5 + partition.margins[axis] - np.abs(t - 0.5)) * heights(partition.element_cell)[axis]
+    depth = (0.5 + partition.margins[axis] - np.abs(t - 0.5)) * heights(partition.element_cell)[axis] + beyond
     return np.sin(pi / 2 * np.clip(depth / max(min(_FADE, partition.buffer / 2), 1e-9), 0, 1)) ** 2
 
 
@@ -54,28 +56,26 @@ class Windows:
 class LocalHamiltonian:
     planewaves: Planewaves
     potential: np.ndarray
-    projectors: np.ndarray
-    strengths: np.ndarray
+    projectors: Patches
 
     def __call__(self, rows: np.ndarray) -> np.ndarray:
-        """H applied to each row, on one thread."""
-        out = self.planewaves.to_points.multiply(self.potential, rows)
+        """H applied to each row."""
+        out = self.planewaves.to_points.multiply(self.potential, rows, self.projectors)
         out += rows * self.planewaves.kinetic
-        if len(self.strengths):
-            out += (rows @ self.projectors.T * self.strengths) @ self.projectors
         return out
 
-    def preconditioner(self, vectors: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    def preconditioner(self, vectors: np.ndarray) -> np.ndarray:
         """One up to the vectors' kinetic energy, then its inverse: Teter, Payne and Allan, Phys. Rev. B 40, 12255."""
         kinetic = self.planewaves.kinetic
         x = kinetic / (1.5 * max(float(np.mean(vectors[::4] ** 2 @ kinetic)), 0.1))
         polynomial = 27 + x * (18 + x * (12 + 8 * x))
-        return partial(np.multiply, polynomial / (polynomial + 16 * x**4))
+        return polynomial / (polynomial + 16 * x**4)
 
 
 class ExtendedElements:
-    def __init__(self, planewaves: Planewaves, windows: Windows) -> None:
-        self.planewaves, self._windows = planewaves, windows
+    def __init__(self, planewaves: Planewaves, windows: Windows, tolerance: float) -> None:
+        """`tolerance` is the relative error allowed in a projector."""
+        self.planewaves, self._windows, self._tolerance = planewaves, windows, tolerance
         self._filters = [self._fourier_filter(axis) for axis in range(3)]
 
     def _fourier_filter(self, axis: int) -> np.ndarray:
@@ -93,25 +93,27 @@ class ExtendedElements:
         """`atoms` are those inside this extended element, from `atoms_by_element`."""
         planewaves, window = self.planewaves, self._windows.cut(potential, element)
         local = along_axes(self._filters, window - window.mean() - _EDGE)
-        rows: list[np.ndarray] = [np.zeros((0, len(planewaves)), planewaves.dtype)]
-        strengths = [np.zeros(0)]
-        for atom, centre in atoms:
-            pseudo = system.pseudopotentials[system.structure.symbols[atom]]
-            if pseudo.projectors:
-                rows.append(planewaves.projectors(pseudo, centre))
-                strengths.append(
-                    pseudo.strengths * np.prod([fade(planewaves.partition, *at) for at in enumerate(centre)])
-                )
-        dtype = planewaves.dtype
-        return LocalHamiltonian(
-            planewaves, planewaves.to_points.field(local), np.vstack(rows), np.concatenate(strengths, dtype=dtype)
+        pseudos = [(system.pseudopotentials[system.structure.symbols[atom]], centre) for atom, centre in atoms]
+        projectors = planewaves.to_points.patches(
+            planewaves.projectors(pseudo, centre, self._strengths(pseudo, centre), self._tolerance)
+            for pseudo, centre in pseudos
+            if pseudo.projectors
         )
+        return LocalHamiltonian(planewaves, planewaves.to_points.field(local), projectors)
+
+    def _strengths(self, pseudo: Pseudopotential, centre: np.ndarray) -> np.ndarray:
+        attractive, repulsive = (
+            np.prod([fade(self.planewaves.partition, axis, t, beyond) for axis, t in enumerate(centre)])
+            for beyond in (0.0, _BEYOND)
+        )
+        return pseudo.strengths * np.where(pseudo.strengths > 0, repulsive, attractive)
 
 
 def atoms_by_element(partition: Partition, fractional: np.ndarray) -> list[list[tuple[int, np.ndarray]]]:
-    """The atoms and images in each extended element, with their element coordinates."""
+    """The atoms and images that each extended element feels, with their element coordinates."""
     found: list[list[tuple[int, np.ndarray]]] = [[] for _ in range(len(partition))]
+    reach = partition.margins + _BEYOND / heights(partition.element_cell)
     for atom, point in enumerate(fractional):
-        for element, centre in partition.elements_near(point, partition.margins):
+        for element, centre in partition.elements_near(point, reach):
             found[element].append((atom, centre))
     return found

@@ -13,12 +13,16 @@ from albdft.grids.discretization import Discretization
 from albdft.grids.separable import along_axes
 from albdft.model.structure import volume
 from albdft.model.system import System
+from albdft.parallel.lanes import lane_count
 from albdft.parallel.linalg import gram, whitening
 from albdft.parallel.threads import parallel_map, product, shares
 
 _SMALLEST_SINGULAR_VALUE = 1e-5  # relative; below it a function is rounding noise
 _MOST_CYCLES = 12
-_MOST_STEPS = 6
+_MOST_STEPS = 8
+_GUESS_SIZE = 2.6  # planewaves for each function
+_ROUGH_WAVEVECTOR = 0.78
+_ROUGH_OVERSAMPLING = 1.3
 
 
 class BasisGenerator:
@@ -27,72 +31,93 @@ class BasisGenerator:
     def __init__(self, discretization: Discretization, system: System, dtype: type) -> None:
         self._discretization, self._dtype = discretization, dtype
         self.windows = Windows(discretization.partition, discretization.grid.shape)
-        self._fine = self._extended(discretization.wavevector, discretization.oversampling)
-        self._coarse: Callable[[float, float], ExtendedElements] = cache(self._extended)
+        self._extended: Callable[[float, float, float], ExtendedElements] = cache(self._new_extended)
+        projector_error = max(discretization.tolerance, 1e-7)
+        self._fine = self._extended(discretization.wavevector, discretization.oversampling, projector_error)
         self.planewaves = self._fine.planewaves
         self._restrictions = [axis.restriction.astype(dtype) for axis in discretization.axes]
         self.vectors: list[np.ndarray] = [np.zeros((0, len(self.planewaves)), dtype)] * len(discretization.partition)
         self.combinations = [np.zeros((0, 0))] * len(discretization.partition)
         self.move_atoms(system)
 
-    def _extended(self, wavevector: float, oversampling: float) -> ExtendedElements:
+    def _new_extended(self, wavevector: float, oversampling: float, tolerance: float) -> ExtendedElements:
         planewaves = Planewaves(self._discretization.partition, wavevector, oversampling, self._dtype)
-        return ExtendedElements(planewaves, self.windows)
+        return ExtendedElements(planewaves, self.windows, tolerance)
 
     def move_atoms(self, system: System) -> None:
         self._system = system
         self._atoms = atoms_by_element(self._discretization.partition, system.structure.fractional)
 
-    def _first_guess(self, element: int, potential: np.ndarray, count: int) -> np.ndarray:
+    def _first_guess(self, element: int, potential: np.ndarray, count: int, planewaves: Planewaves) -> np.ndarray:
         """Eigenvectors at a cutoff so low that they come from a dense matrix."""
-        size = 3.5 * count + 100
-        wavevector = np.ceil(20 * np.cbrt(6 * pi**2 * size / volume(self.planewaves.partition.extended_cell))) / 20
-        coarse = self._coarse(min(wavevector, self._discretization.wavevector), 1.5)
+        size = _GUESS_SIZE * count + 100
+        wavevector = np.ceil(20 * np.cbrt(6 * pi**2 * size / volume(planewaves.partition.extended_cell))) / 20
+        coarse = self._extended(min(wavevector, planewaves.wavevector), 1.5, 0.03)
         hamiltonian = coarse.hamiltonian(element, potential, self._system, self._atoms[element])
         states = dense_states(hamiltonian, len(coarse.planewaves), self._dtype, count)
         # Noise breaks any symmetry, so that a state missing from the guess can still be found.
-        noise = np.random.default_rng(element).random((count, len(self.planewaves)), np.float32) - 0.5
-        guess = (noise * (2e-3 / (1 + self.planewaves.kinetic) ** 2)).astype(self._dtype)
-        guess[: len(states), self.planewaves.find(coarse.planewaves.modes)] += states
+        noise = np.random.default_rng(element).random((count, len(planewaves)), np.float32) - 0.5
+        guess = (noise * (2e-3 / (1 + planewaves.kinetic) ** 2)).astype(self._dtype)
+        guess[: len(states), planewaves.find(coarse.planewaves.modes)] += states
         return guess
+
+    def _eigenvectors(
+        self,
+        extended: ExtendedElements,
+        element: int,
+        potential: np.ndarray,
+        vectors: np.ndarray,
+        weights: np.ndarray,
+        tolerance: float,
+    ) -> tuple[np.ndarray, float]:
+        count, planewaves = len(weights), extended.planewaves
+        hamiltonian = extended.hamiltonian(element, potential, self._system, self._atoms[element])
+        if len(planewaves) <= 3 * count:
+            return dense_states(hamiltonian, len(planewaves), self._dtype, count), 0.0
+        if len(vectors) < count:
+            extra = self._first_guess(element, potential, count, planewaves)[len(vectors) :]
+            vectors = orthonormalise(np.vstack([vectors, extra - (extra @ vectors.T) @ vectors]))
+        subspace = Subspace(hamiltonian, hamiltonian.preconditioner(vectors), planewaves.long_waves, vectors)
+        for _ in range(_MOST_CYCLES):
+            error = subspace.improve(weights, tolerance, _MOST_STEPS)
+            if error < tolerance:
+                break
+        return subspace.vectors, error
 
     def solve(self, element: int, potential: np.ndarray, weights: np.ndarray, tolerance: float) -> float:
         """Find as many eigenvectors as there are weights, and return their weighted residual."""
-        count, vectors = len(weights), self.vectors[element]
-        hamiltonian = self._fine.hamiltonian(element, potential, self._system, self._atoms[element])
-        if len(self.planewaves) <= 3 * count:
-            self.vectors[element] = dense_states(hamiltonian, len(self.planewaves), self._dtype, count)
-            return 0.0
-        if len(vectors) < count:
-            extra = self._first_guess(element, potential, count)[len(vectors) :]
-            vectors = orthonormalise(np.vstack([vectors, extra - (extra @ vectors.T) @ vectors]))
-        subspace = Subspace(hamiltonian, hamiltonian.preconditioner(vectors), vectors)
-        for _ in range(_MOST_CYCLES):
-            subspace.improve(weights, 0.75 * tolerance, _MOST_STEPS)  # a near miss would cost a whole cycle
-            if subspace.error(weights) < tolerance:
-                break
-        self.vectors[element] = subspace.vectors
-        return subspace.error(weights)
+        start = self.vectors[element]
+        self.vectors[element], error = self._eigenvectors(self._fine, element, potential, start, weights, tolerance)
+        return error
 
-    def _restricted(self, element: int) -> np.ndarray:
-        vectors = self.vectors[element]
+    def solve_roughly(self, element: int, potential: np.ndarray, weights: np.ndarray, tolerance: float) -> None:
+        """From scratch, at a fraction of the cutoff."""
+        rough = self._extended(_ROUGH_WAVEVECTOR * self.planewaves.wavevector, _ROUGH_OVERSAMPLING, tolerance / 4)
+        if len(rough.planewaves) < 6 * len(weights):
+            rough = self._fine
+        start = np.zeros((0, len(rough.planewaves)), self._dtype)
+        vectors = self._eigenvectors(rough, element, potential, start, weights, tolerance)[0]
+        self.vectors[element] = np.zeros((len(vectors), len(self.planewaves)), self._dtype)
+        self.vectors[element][:, self.planewaves.find(rough.planewaves.modes)] = vectors
+
+    def _restricted(self, vectors: np.ndarray) -> np.ndarray:
         restricted = np.empty((len(vectors), *self._discretization.box))
 
         def restrict(part: slice) -> None:
             restricted[part] = along_axes(self._restrictions, self.planewaves.to_points.to_box(vectors[part]))
 
-        parallel_map(restrict, shares(len(vectors), 16))
+        parallel_map(restrict, shares(len(vectors), 32, lane_count(self._dtype)))
         return restricted.reshape(len(vectors), -1)
 
     def _combine(self, element: int, restricted: np.ndarray) -> np.ndarray:
         return product(self.combinations[element], restricted).astype(self._discretization.dtype, copy=False)
 
-    def basis(self, element: int) -> np.ndarray:
+    def basis(self, element: int, count: int | None = None) -> np.ndarray:
         """Orthonormal rows of coefficients on χχχ. The singular vectors come from the overlap, in double precision."""
-        restricted = self._restricted(element)
+        restricted = self._restricted(self.vectors[element][:count])
         self.combinations[element] = whitening(gram(restricted), _SMALLEST_SINGULAR_VALUE**2)
         return self._combine(element, restricted)
 
     def stored_basis(self, element: int) -> np.ndarray:
         """The last result of `basis`, with the same order and signs."""
-        return self._combine(element, self._restricted(element))
+        return self._combine(element, self._restricted(self.vectors[element]))

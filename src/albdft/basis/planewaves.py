@@ -5,17 +5,20 @@ Laplacian in a cell of any shape, and each is a sum of eight products of cosines
 """
 
 from itertools import product
-from math import pi
+from math import ceil, floor, pi
 
 import numpy as np
 
+from albdft.basis.smooth_projectors import smooth_table
 from albdft.grids.axis import point_count, uniform_points, waves
 from albdft.grids.partition import Partition
-from albdft.grids.separable import Layout, SeparableTransform
+from albdft.grids.separable import Layout, Patch, SeparableTransform
 from albdft.grids.uniform import highest_modes
-from albdft.model.harmonics import solid_harmonic
 from albdft.model.pseudopotential import Pseudopotential
-from albdft.model.structure import volume
+from albdft.model.structure import heights, volume
+from albdft.terms.projector_table import projector_values
+
+_LONG_WAVES = 0.55  # of the cutoff's wavevector: a sixth of the functions, with nearly all of a low state's weight
 
 
 def _layout(modes: np.ndarray, highest: np.ndarray) -> Layout:
@@ -29,15 +32,16 @@ def _layout(modes: np.ndarray, highest: np.ndarray) -> Layout:
 
 class Planewaves:
     def __init__(self, partition: Partition, wavevector: float, oversampling: float, dtype: type) -> None:
-        self.partition, self.dtype = partition, dtype
+        self.partition, self.wavevector, self.dtype = partition, wavevector, dtype
         self.periods = 1 + 2 * partition.margins
         self._highest = highest_modes(partition.extended_cell, wavevector)
-        reciprocal = 2 * pi * np.linalg.inv(partition.extended_cell).T
+        self._reciprocal = reciprocal = 2 * pi * np.linalg.inv(partition.extended_cell).T
         box = np.indices(2 * self._highest + 1).reshape(3, -1).T - self._highest
         inside = box[np.linalg.norm(box @ reciprocal, axis=1) <= wavevector * (1 + 1e-10)]
         self.modes = inside[np.argsort(self._rank(inside))]
-        self._vectors = self.modes @ reciprocal
-        self.kinetic = (np.sum(self._vectors**2, axis=1) / 2).astype(dtype)
+        lengths = np.linalg.norm(self.modes @ reciprocal, axis=1)
+        self.long_waves = int(np.count_nonzero(lengths <= _LONG_WAVES * wavevector))  # these come first
+        self.kinetic = (lengths**2 / 2).astype(dtype)
         offsets = [uniform_points(point_count(mode, oversampling)) for mode in self._highest]
         self.points = [0.5 + period * x for period, x in zip(self.periods, offsets, strict=True)]
         matrices = [
@@ -45,33 +49,30 @@ class Planewaves:
             for x, mode in zip(offsets, self._highest, strict=True)
         ]
         self.to_points = SeparableTransform(matrices, dtype, _layout(self.modes, self._highest))
-        self._shapes: dict[Pseudopotential, np.ndarray] = {}
+        images = np.array(list(product((0, 1, -1), repeat=3)))[1:] * self.to_points.shape @ reciprocal
+        self._aliased = float(np.linalg.norm(images, axis=1).min()) - wavevector
 
     def __len__(self) -> int:
         return len(self.modes)
 
     def _rank(self, modes: np.ndarray) -> np.ndarray:
         """The order of the functions. Those that differ only in signs share their products, and are kept together."""
-        return 8 * np.ravel_multi_index(tuple(np.abs(modes).T), self._highest + 1) + (modes < 0) @ [4, 2, 1]
+        short = np.linalg.norm(modes @ self._reciprocal, axis=1) > _LONG_WAVES * self.wavevector
+        place = np.ravel_multi_index((short, *np.abs(modes).T), (2, *self._highest + 1))
+        return 8 * place + (modes < 0) @ [4, 2, 1]
 
     def find(self, modes: np.ndarray) -> np.ndarray:
         """The index of each of these Miller indices."""
         return np.searchsorted(self._rank(self.modes), self._rank(modes))
 
-    def _projector_shapes(self, pseudo: Pseudopotential) -> np.ndarray:
-        """Real and imaginary part of b(G) (1 + i) / √Ω. The coefficient of cas(G·x) is Re of it times exp(-iG·R)."""
-        g, norm = np.linalg.norm(self._vectors, axis=1), volume(self.partition.extended_cell) ** -0.5
-        shapes = [
-            (1 + 1j) * (-1j) ** p.ell * norm * p.fourier(g) * solid_harmonic(p.ell, m, self._vectors)
-            for p in pseudo.projectors
-            for m in range(2 * p.ell + 1)
-        ]
-        return np.array([np.real(shapes), np.imag(shapes)], self.dtype)
-
-    def projectors(self, pseudo: Pseudopotential, centre: np.ndarray) -> np.ndarray:
-        """The projectors of an atom at these element coordinates, as rows."""
-        if pseudo not in self._shapes:
-            self._shapes[pseudo] = self._projector_shapes(pseudo)
-        real, imaginary = self._shapes[pseudo]
-        angle = (self.modes @ (2 * pi * (centre - 0.5) / self.periods)).astype(self.dtype)
-        return real * np.cos(angle) + imaginary * np.sin(angle)
+    def projectors(self, pseudo: Pseudopotential, centre: np.ndarray, strengths: np.ndarray, tolerance: float) -> Patch:
+        """The nonlocal term of an atom at these element coordinates."""
+        table, shape = smooth_table(pseudo, self.wavevector, self._aliased, tolerance), self.to_points.shape
+        cell, indices, displacements = self.partition.extended_cell, [], []
+        for axis, (count, reach) in enumerate(zip(shape, table.radius / heights(cell), strict=True)):
+            place = (centre[axis] - self.points[axis][0]) / self.periods[axis] * count
+            near = np.arange(ceil(place - reach * count), floor(place + reach * count) + 1)
+            indices.append(near % count)
+            displacements.append(np.outer(near - place, cell[axis] / count))
+        strengths = strengths * volume(cell) / np.prod(shape)
+        return Patch(indices, projector_values(table, *displacements[::-1]), strengths)

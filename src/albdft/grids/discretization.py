@@ -10,6 +10,7 @@ from albdft.grids.uniform import UniformGrid, grid_shape, highest_modes
 class Discretization:
     def __init__(self, partition: Partition, cutoff: float, oversampling: float, tolerance: float, dtype: type) -> None:
         self.partition, self.dtype, self.oversampling = partition, dtype, oversampling
+        self.tolerance = tolerance
         self.wavevector: float = (2 * cutoff) ** 0.5  # the paper's Eq. (Ecut)
         self.grid = UniformGrid(partition.cell, grid_shape(partition, 2 * self.wavevector))
         modes = highest_modes(partition.extended_cell, self.wavevector).tolist()

@@ -10,9 +10,10 @@ from typing import Any, NamedTuple
 import numba
 import numpy as np
 
-from albdft.parallel.lanes import REGISTER_BYTES, add, broadcast, load, store, subtract, times, total, zero
+from albdft.parallel.lanes import LANES_BYTES, add, broadcast, load, store, subtract, times, total, zero
 
-BLOCK = 4  # pairs of outputs held in registers
+BLOCK = 3  # pairs of outputs held in registers
+GROUP = 5  # functions of a patch that are treated together
 
 _inline = numba.njit(inline="always")
 _kernel = numba.njit(nogil=True, cache=True, error_model="numpy")
@@ -28,13 +29,22 @@ class Plan(NamedTuple):
     weights: np.ndarray
 
 
+class Patches(NamedTuple):
+    """Σ strength |b><b| over functions b that vanish at most points. A piece is one group's points in one plane."""
+
+    planes: np.ndarray  # the first piece of each plane z, and the end of the last
+    pieces: np.ndarray  # [piece, (group, first entry, end of entries)]
+    points: np.ndarray  # of each entry, as the flat index [y, x]
+    values: np.ndarray  # flat [entry, GROUP]
+    strengths: np.ndarray  # flat [group, GROUP]
+
+
 @_inline
 def _accumulate(sums: Any, matrix: np.ndarray, at: int, x: Any) -> Any:
     return (
         add(sums[0], times(broadcast(matrix, at), x)),
         add(sums[1], times(broadcast(matrix, at + 1), x)),
         add(sums[2], times(broadcast(matrix, at + 2), x)),
-        add(sums[3], times(broadcast(matrix, at + 3), x)),
     )
 
 
@@ -49,20 +59,17 @@ def _line(work: np.ndarray, matrix: np.ndarray, width: int, source: Any, target:
     """One line of a transform. `source` and `target` are (start, step, pairs); the matrix has `width` input pairs."""
     (start, step, inputs), (out, out_step, outputs) = source, target
     for block in range((outputs + BLOCK - 1) // BLOCK):
-        even = odd = (zero(work), zero(work), zero(work), zero(work))
+        even = odd = (zero(work), zero(work), zero(work))
         for i in range(inputs):
-            a, b = load(work, start + 2 * i * step), load(work, start + (2 * i + 1) * step)
             at = 2 * BLOCK * (block * width + i)
-            even = _accumulate(even, matrix, at, a if to_points else add(a, b))
-            odd = _accumulate(odd, matrix, at + BLOCK, b if to_points else subtract(a, b))
+            even = _accumulate(even, matrix, at, load(work, start + 2 * i * step))
+            odd = _accumulate(odd, matrix, at + BLOCK, load(work, start + (2 * i + 1) * step))
         at, left = out + 2 * BLOCK * block * out_step, outputs - BLOCK * block
         _store_pair(work, at, out_step, even[0], odd[0], to_points)
         if left > 1:
             _store_pair(work, at + 2 * out_step, out_step, even[1], odd[1], to_points)
         if left > 2:
             _store_pair(work, at + 4 * out_step, out_step, even[2], odd[2], to_points)
-        if left > 3:
-            _store_pair(work, at + 6 * out_step, out_step, even[3], odd[3], to_points)
 
 
 @numba.njit(forceinline=True, _nrt=False)
@@ -72,34 +79,36 @@ def _forward(work: np.ndarray, matrix: np.ndarray, width: int, functions: Any, p
 
 @numba.njit(forceinline=True, _nrt=False)
 def _backward(work: np.ndarray, matrix: np.ndarray, functions: Any, points: Any) -> None:
+    """Overwrites the points."""
+    for at in range(points[0], points[0] + 2 * points[1] * points[2], 2 * points[1]):
+        _store_pair(work, at, points[1], load(work, at), load(work, at + points[1]), True)
     _line(work, matrix, points[2], points, functions, False)
 
 
 @_inline
-def _regions(plan: Plan) -> tuple[int, int, int, int, int, int]:
-    """Where the arrays start in the workspace, after box[a, b, c]: half[z, a, b], plane[y, a], line[x], and its end.
+def _regions(plan: Plan) -> tuple[int, int, int, int, int]:
+    """Where the arrays start in the workspace, after box[a, b, c]: half[z, a, b], plane[y, a], and their end.
 
     Last come the steps of z and y, which are odd so that a line does not fall into one set of the cache.
     """
-    (n0, n1, n2), (m0, m1, m2) = plan.functions, plan.points
+    (n0, n1, n2), (_, m1, m2) = plan.functions, plan.points
     z_step, y_step = 4 * n0 * n1 + 1, 2 * n0 + 1
     half = 8 * n0 * n1 * n2
     plane = half + 2 * m2 * z_step
-    line = plane + 2 * m1 * y_step
-    return half, plane, line, line + 2 * m0, z_step, y_step
+    return half, plane, plane + 2 * m1 * y_step, z_step, y_step
 
 
 @_kernel
-def _workspace(plan: Plan, like: np.ndarray) -> np.ndarray:
-    lanes = REGISTER_BYTES // like.itemsize
-    work = np.empty((_regions(plan)[3] + 1) * lanes, like.dtype)
-    return work[np.int64(-np.int64(work.ctypes.data) % REGISTER_BYTES) // like.itemsize :]
+def _workspace(plan: Plan, like: np.ndarray, extra: int) -> np.ndarray:
+    lanes = LANES_BYTES // like.itemsize
+    work = np.empty((_regions(plan)[2] + extra + 1) * lanes, like.dtype)
+    return work[np.int64(-np.int64(work.ctypes.data) % LANES_BYTES) // like.itemsize :]
 
 
 @_kernel
 def _unpack(plan: Plan, rows: np.ndarray, work: np.ndarray) -> None:
     """Rows into the lanes of the box, by way of the half-transformed array, which is free."""
-    lanes, half, terms = REGISTER_BYTES // rows.itemsize, _regions(plan)[0], plan.positions.shape[1]
+    lanes, half, terms = LANES_BYTES // rows.itemsize, _regions(plan)[0], plan.positions.shape[1]
     staging = work[half * lanes :] if terms else work
     for first in range(0, rows.shape[1], 128):
         block = staging[first * lanes :]
@@ -119,7 +128,7 @@ def _unpack(plan: Plan, rows: np.ndarray, work: np.ndarray) -> None:
 
 @_kernel
 def _pack(plan: Plan, work: np.ndarray, rows: np.ndarray) -> None:
-    lanes, half, terms = REGISTER_BYTES // rows.itemsize, _regions(plan)[0], plan.positions.shape[1]
+    lanes, half, terms = LANES_BYTES // rows.itemsize, _regions(plan)[0], plan.positions.shape[1]
     staging = work[half * lanes :] if terms else work
     if terms:
         for i in range(rows.shape[1]):
@@ -137,7 +146,7 @@ def _pack(plan: Plan, work: np.ndarray, rows: np.ndarray) -> None:
 
 @_kernel
 def _along_z(plan: Plan, work: np.ndarray, to_points: bool) -> None:
-    (n0, n1, n2), (half, _, _, _, z_step, _) = plan.functions, _regions(plan)
+    (n0, n1, n2), (half, _, _, z_step, _) = plan.functions, _regions(plan)
     for a in range(2 * n0):
         for b in range(2 * np.count_nonzero(plan.extents[a // 2])):
             ab = 2 * n1 * a + b
@@ -150,7 +159,7 @@ def _along_z(plan: Plan, work: np.ndarray, to_points: bool) -> None:
 
 @_kernel
 def _along_y(plan: Plan, work: np.ndarray, z: int, to_points: bool) -> None:
-    (n0, n1, _), (half, plane, _, _, z_step, y_step) = plan.functions, _regions(plan)
+    (n0, n1, _), (half, plane, _, z_step, y_step) = plan.functions, _regions(plan)
     for a in range(2 * n0):
         functions = (half + z * z_step + 2 * n1 * a, 1, np.count_nonzero(plan.extents[a // 2]))
         if to_points:
@@ -160,22 +169,74 @@ def _along_y(plan: Plan, work: np.ndarray, z: int, to_points: bool) -> None:
 
 
 @_kernel
-def multiply(plan: Plan, field: np.ndarray, rows: np.ndarray, out: np.ndarray) -> None:
-    """To the points, times field[z, y, x], and back."""
-    work, lanes = _workspace(plan, rows), REGISTER_BYTES // rows.itemsize
-    n0, (m0, m1, m2), (_, plane, line, _, _, y_step) = plan.functions[0], plan.points, _regions(plan)
+def _along_x(plan: Plan, work: np.ndarray, sheet: int, to_points: bool) -> None:
+    """Between the plane and the points [y, x] that start at `sheet`."""
+    n0, (m0, m1, _), (_, plane, _, _, y_step) = plan.functions[0], plan.points, _regions(plan)
     forward, backward = plan.forward[0], plan.backward[0]
+    for y in range(2 * m1):
+        if not to_points:
+            _backward(work, backward, (plane + y * y_step, 1, n0), (sheet + 2 * m0 * y, 1, m0))
+        else:
+            _forward(work, forward, n0, (plane + y * y_step, 1, n0), (sheet + 2 * m0 * y, 1, m0))
+
+
+@_kernel
+def _overlaps(patches: Patches, z: int, work: np.ndarray, sheet: int, sums: int) -> None:
+    """Add this plane's part of <b|ψ> to the `sums`."""
+    points, values = patches.points, patches.values
+    for piece in range(patches.planes[z], patches.planes[z + 1]):
+        at = sums + GROUP * patches.pieces[piece, 0]
+        a, b, c, d, e = load(work, at), load(work, at + 1), load(work, at + 2), load(work, at + 3), load(work, at + 4)
+        for i in range(patches.pieces[piece, 1], patches.pieces[piece, 2]):
+            x = load(work, sheet + points[i])
+            a, b, c = _accumulate((a, b, c), values, GROUP * i, x)
+            d = add(d, times(broadcast(values, GROUP * i + 3), x))
+            e = add(e, times(broadcast(values, GROUP * i + 4), x))
+        for n, value in enumerate((a, b, c, d, e)):
+            store(work, at + n, value)
+
+
+@_kernel
+def _expand(patches: Patches, z: int, work: np.ndarray, sheet: int, sums: int) -> None:
+    """Add each b times its sum to this plane."""
+    points, values = patches.points, patches.values
+    for piece in range(patches.planes[z], patches.planes[z + 1]):
+        at = sums + GROUP * patches.pieces[piece, 0]
+        factors = load(work, at), load(work, at + 1), load(work, at + 2), load(work, at + 3), load(work, at + 4)
+        for i in range(patches.pieces[piece, 1], patches.pieces[piece, 2]):
+            x = load(work, sheet + points[i])
+            for n in range(GROUP):
+                x = add(x, times(broadcast(values, GROUP * i + n), factors[n]))
+            store(work, sheet + points[i], x)
+
+
+@_kernel
+def multiply(plan: Plan, field: np.ndarray, patches: Patches, rows: np.ndarray, out: np.ndarray) -> None:
+    """To the points, times field[z, y, x] + patches, and back. Planes that a patch touches wait for its sums."""
+    waiting, area = np.flatnonzero(np.diff(patches.planes)), 4 * plan.points[0] * plan.points[1]
+    sums, lanes = _regions(plan)[2], LANES_BYTES // rows.itemsize
+    sheets = sums + len(patches.strengths)
+    work = _workspace(plan, rows, len(patches.strengths) + area * (len(waiting) + 1))
     for first in range(0, len(rows), lanes):
         _unpack(plan, rows[first : first + lanes], work)
         _along_z(plan, work, True)
-        for z in range(2 * m2):
+        work[sums * lanes : sheets * lanes] = 0
+        for z in range(2 * plan.points[2]):
+            sheet = sheets + area * np.searchsorted(waiting, z)
             _along_y(plan, work, z, True)
-            for y in range(2 * m1):
-                _forward(work, forward, n0, (plane + y * y_step, 1, n0), (line, 1, m0))
-                for x in range(2 * m0):
-                    store(work, line + x, times(load(work, line + x), broadcast(field, (z * 2 * m1 + y) * 2 * m0 + x)))
-                _backward(work, backward, (plane + y * y_step, 1, n0), (line, 1, m0))
-            _along_y(plan, work, z, False)
+            _along_x(plan, work, sheet, True)
+            _overlaps(patches, z, work, sheet, sums)
+            for i in range(area):
+                store(work, sheet + i, times(load(work, sheet + i), broadcast(field, z * area + i)))
+            if patches.planes[z] == patches.planes[z + 1]:
+                _along_x(plan, work, sheet, False)
+                _along_y(plan, work, z, False)
+        for i in range(len(patches.strengths)):
+            store(work, sums + i, times(load(work, sums + i), broadcast(patches.strengths, i)))
+        for n in range(len(waiting) - 1, -1, -1):
+            _expand(patches, waiting[n], work, sheets + area * n, sums)
+            _along_x(plan, work, sheets + area * n, False)
+            _along_y(plan, work, waiting[n], False)
         _along_z(plan, work, False)
         _pack(plan, work, out[first : first + lanes])
 
@@ -183,25 +244,24 @@ def multiply(plan: Plan, field: np.ndarray, rows: np.ndarray, out: np.ndarray) -
 @_kernel
 def sum_of_squares(plan: Plan, rows: np.ndarray) -> np.ndarray:
     """At the points [z, y, x]."""
-    work, lanes = _workspace(plan, rows), REGISTER_BYTES // rows.itemsize
-    n0, (m0, m1, m2), (_, plane, line, _, _, y_step) = plan.functions[0], plan.points, _regions(plan)
-    squares, forward = np.zeros((2 * m2, 2 * m1, 2 * m0)), plan.forward[0]
+    sheet, area = _regions(plan)[2], 4 * plan.points[0] * plan.points[1]
+    work, lanes = _workspace(plan, rows, area), LANES_BYTES // rows.itemsize
+    squares = np.zeros((2 * plan.points[2], area))
     for first in range(0, len(rows), lanes):
         _unpack(plan, rows[first : first + lanes], work)
         _along_z(plan, work, True)
-        for z in range(2 * m2):
+        for z in range(len(squares)):
             _along_y(plan, work, z, True)
-            for y in range(2 * m1):
-                _forward(work, forward, n0, (plane + y * y_step, 1, n0), (line, 1, m0))
-                for x in range(2 * m0):
-                    squares[z, y, x] += total(times(load(work, line + x), load(work, line + x)))
+            _along_x(plan, work, sheet, True)
+            for i in range(area):
+                squares[z, i] += total(times(load(work, sheet + i), load(work, sheet + i)))
     return squares
 
 
 @_kernel
 def to_box(plan: Plan, rows: np.ndarray) -> np.ndarray:
     """The separable coefficients of each row."""
-    work, lanes = _workspace(plan, rows), REGISTER_BYTES // rows.itemsize
+    work, lanes = _workspace(plan, rows, 0), LANES_BYTES // rows.itemsize
     boxes = np.empty((len(rows), _regions(plan)[0]), rows.dtype)
     whole = Plan(*plan[:5], np.empty((0, 0), plan.positions.dtype), plan.weights)
     for first in range(0, len(rows), lanes):

@@ -1,11 +1,13 @@
 """Separable transforms of many functions, which are the rows of an array."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
 from albdft.grids import mirror_kernels
-from albdft.grids.mirror_kernels import BLOCK, Plan
+from albdft.grids.mirror_kernels import BLOCK, GROUP, Patches, Plan
+from albdft.parallel.lanes import lane_count
 from albdft.parallel.threads import parallel_map, shares
 
 
@@ -14,6 +16,14 @@ class Layout(NamedTuple):
 
     positions: np.ndarray
     weights: np.ndarray
+
+
+class Patch(NamedTuple):
+    """Σ strength |b><b|, with each b zero outside a box of points. Points may repeat, and their values then add."""
+
+    indices: list[np.ndarray]  # of the points along each axis
+    values: np.ndarray  # [function, z, y, x]
+    strengths: np.ndarray
 
 
 def _in_blocks(matrix: np.ndarray, dtype: type) -> np.ndarray:
@@ -47,21 +57,50 @@ class SeparableTransform:
             positions.astype(np.int32),
             weights.astype(dtype).ravel(),
         )
-        mirrored = (np.column_stack([np.arange(n // 2), n - 1 - np.arange(n // 2)]).ravel() for n in self.shape[::-1])
-        self._kernel_order = np.arange(np.prod(self.shape)).reshape(self.shape).T[np.ix_(*mirrored)].ravel()
+        mirrored = [np.column_stack([np.arange(n // 2), n - 1 - np.arange(n // 2)]).ravel() for n in self.shape]
+        self._kernel_order = np.arange(np.prod(self.shape)).reshape(self.shape)[np.ix_(*mirrored)].T.ravel()
+        self._places = [np.argsort(order).astype(np.uint32) for order in mirrored]
+        self._no_patches = self.patches([])
 
     def field(self, values: np.ndarray) -> np.ndarray:
         """Values at the points, as `multiply` takes them."""
         return values.take(self._kernel_order).astype(self._dtype)
 
-    def multiply(self, field: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """Tᵀ diag(field) T applied to every row."""
-        out = np.empty_like(rows)
-        parallel_map(lambda part: mirror_kernels.multiply(self._plan, field, rows[part], out[part]), shares(len(rows)))
+    def patches(self, patches: Iterable[Patch]) -> Patches:
+        """Their sum, as `multiply` takes it."""
+        pieces, points = [np.zeros((0, 3), int)], [np.zeros(0, np.uint32)]
+        values, strengths = [np.zeros((0, GROUP), self._dtype)], [np.zeros(0)]
+        for patch in patches:
+            x, y, z = (places[indices] for places, indices in zip(self._places, patch.indices, strict=True))
+            for first in range(0, len(patch.values), GROUP):
+                group = patch.values[first : first + GROUP]
+                used = group.any(axis=0)
+                pieces.append(np.column_stack([z, np.full(len(z), len(strengths) - 1), used.sum(axis=(1, 2))]))
+                points.append(np.broadcast_to(y[:, None] * self.shape[0] + x, used.shape)[used])
+                values.append(np.zeros((len(points[-1]), GROUP), self._dtype))
+                values[-1][:, : len(group)] = group[:, used].T
+                strengths.append(np.append(patch.strengths[first : first + GROUP], np.zeros(GROUP - len(group))))
+        plane, group, count = np.vstack(pieces).T
+        order = np.argsort(plane, kind="stable")
+        return Patches(
+            np.searchsorted(plane[order], np.arange(self.shape[2] + 1)),
+            np.column_stack([group, np.cumsum(count) - count, np.cumsum(count)]).astype(np.int64)[order],
+            np.concatenate(points),
+            np.vstack(values).ravel(),
+            np.concatenate(strengths, dtype=self._dtype),
+        )
+
+    def _shares(self, rows: np.ndarray) -> list[slice]:
+        return shares(len(rows), multiple=lane_count(self._dtype))
+
+    def multiply(self, field: np.ndarray, rows: np.ndarray, patches: Patches | None = None) -> np.ndarray:
+        """Tᵀ (diag(field) + patches) T applied to every row."""
+        out, terms = np.empty_like(rows), (self._plan, field, patches or self._no_patches)
+        parallel_map(lambda part: mirror_kernels.multiply(*terms, rows[part], out[part]), self._shares(rows))
         return out
 
     def sum_of_squares(self, rows: np.ndarray) -> np.ndarray:
-        parts = parallel_map(lambda part: mirror_kernels.sum_of_squares(self._plan, rows[part]), shares(len(rows)))
+        parts = parallel_map(lambda part: mirror_kernels.sum_of_squares(self._plan, rows[part]), self._shares(rows))
         squares = np.empty(self.shape)
         squares.put(self._kernel_order, sum(parts))
         return squares

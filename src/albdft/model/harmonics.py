@@ -3,8 +3,6 @@
 from functools import cache
 from math import pi, sqrt
 
-import numpy as np
-
 # For each l and m: 4π times the squared normalisation, and the coefficient of each monomial.
 _POLYNOMIALS: list[list[tuple[float, dict[str, int]]]] = [
     [(1, {"": 1})],
@@ -33,8 +31,3 @@ def monomials(ell: int, m: int) -> list[tuple[float, tuple[int, ...]]]:
     """The coefficient and the powers of x, y and z of each term, for m = 0 … 2l."""
     norm, terms = _POLYNOMIALS[ell][m]
     return [(sqrt(norm / (4 * pi)) * value, tuple(map(name.count, "xyz"))) for name, value in terms.items()]
-
-
-def solid_harmonic(ell: int, m: int, points: np.ndarray) -> np.ndarray:
-    x, y, z = points.T
-    return np.sum([value * x**i * y**j * z**k for value, (i, j, k) in monomials(ell, m)], axis=0)

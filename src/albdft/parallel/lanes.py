@@ -1,4 +1,4 @@
-"""SIMD registers as a numba type. A value fills one register, and offsets into arrays count registers.
+"""SIMD registers as a numba type. A value fills two registers, and offsets into arrays count such values.
 
 Numba's loop vectoriser does not keep a block of accumulators in registers, which a small matrix product needs.
 Nothing here checks bounds.
@@ -20,18 +20,18 @@ def _register_bytes() -> int:
         return 32
 
 
-REGISTER_BYTES = _register_bytes()
+LANES_BYTES = 2 * _register_bytes()  # two registers share each broadcast, or loads would outnumber multiply-adds
 
 
 def lane_count(dtype: Any) -> int:
-    return REGISTER_BYTES // np.dtype(dtype).itemsize
+    return LANES_BYTES // np.dtype(dtype).itemsize
 
 
 class Lanes(types.Type):
     def __init__(self, dtype: Any) -> None:
         self.dtype = dtype
         scalar = ir.FloatType() if dtype.bitwidth == 32 else ir.DoubleType()
-        self.llvm = ir.VectorType(scalar, 8 * REGISTER_BYTES // dtype.bitwidth)
+        self.llvm = ir.VectorType(scalar, 8 * LANES_BYTES // dtype.bitwidth)
         super().__init__(f"Lanes({dtype})")
 
 

@@ -66,11 +66,11 @@ def parallel_map(work: Callable[[Item], Result], items: Iterable[Item]) -> list[
     return list(parallel_results(work, items))
 
 
-def shares(count: int, largest: int | None = None) -> list[slice]:
-    """Equal slices of range(count), none longer than `largest`, and as many for each thread."""
-    threads = thread_count()
+def shares(count: int, largest: int | None = None, multiple: int = 1) -> list[slice]:
+    """Near-equal slices of range(count) that start at a `multiple`: up to `largest` long, as many for each thread."""
+    threads, units = thread_count(), -(-count // multiple)
     rounds = 1 if largest is None else -(-count // (largest * threads))
-    edges = np.linspace(0, count, max(1, min(count, threads * rounds)) + 1).astype(int)
+    edges = np.minimum(multiple * np.linspace(0, units, max(1, min(units, threads * rounds)) + 1).astype(int), count)
     return [slice(int(start), int(stop)) for start, stop in zip(edges[:-1], edges[1:], strict=True)]
 
 

@@ -9,12 +9,22 @@ from albdft.model.structure import volume
 from albdft.model.system import System
 from albdft.scf.settings import Settings
 
-SPARE_FUNCTIONS = 12  # in each element: levels come in shells, which a smooth count misses where there are few
+_SPARE_FUNCTIONS = 12  # in each element: levels come in shells, which a smooth count misses where there are few
+_SHELL = 0.9
 
 
 def state_density(density: np.ndarray, headroom: float) -> np.ndarray:
     """States per volume up to κ²/2 above the Fermi level, in the Thomas-Fermi model: (k_F² + κ²)^(3/2) / 6π²."""
     return (np.cbrt(3 * pi**2 * np.maximum(density, 0)) ** 2 + headroom) ** 1.5 / (6 * pi**2)
+
+
+def function_count(states: float, electrons: float, settings: Settings) -> float:
+    """For an extended element with these electrons, and these states below the headroom.
+
+    The model gives a dense shell, such as 3d, hardly more states than it fills, but bonds deform it like any other.
+    So the ratio to the occupied states is kept near that of a gas with k_F = 1 at least.
+    """
+    return max(states, _SHELL * (1 + settings.headroom) ** 1.5 * electrons / 2) + _SPARE_FUNCTIONS
 
 
 def state_count(system: System, emptiness: float) -> int:
@@ -39,9 +49,12 @@ def basis_sizes(system: System, settings: Settings, windows: Windows, density: n
     if settings.planewaves_only:
         wanted = np.array([float(state_count(system, settings.emptiness))])
     else:
-        states = state_density(density, settings.headroom) * volume(system.structure.cell) / density.size
-        wanted = np.array([windows.sum(windows.cut(states, k)) for k in range(np.prod(settings.partition))])
-        wanted += SPARE_FUNCTIONS
+        fields, point = (
+            (state_density(density, settings.headroom), density),
+            volume(system.structure.cell) / density.size,
+        )
+        sums = [[point * windows.sum(windows.cut(f, k)) for f in fields] for k in range(np.prod(settings.partition))]
+        wanted = np.array([function_count(states, electrons, settings) for states, electrons in sums])
     if settings.basis_per_atom is None:
         return np.ceil(wanted).astype(int)
     return _apportion(round(settings.basis_per_atom * len(system.valences)), wanted)

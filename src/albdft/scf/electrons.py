@@ -22,7 +22,7 @@ from albdft.solvers.iterative import IterativeSolver
 from albdft.terms.nonlocal_potential import NonlocalPotential
 
 _OUTGROWN = 1.15  # an element's basis is enlarged only when atoms have raised its need by this factor
-# The first basis only has to correct the density of free atoms. It is smaller, and counts as far from converged.
+# The first basis only has to correct the density of free atoms. It is smaller, and has a lower cutoff.
 _ROUGH_SHARE = 0.55
 _ROUGH_RESIDUAL = 0.01
 
@@ -93,9 +93,14 @@ class Electrons:
             return 1.0 * (2 * np.arange(size) < size)
         return np.pad(self._occupations[:size], (0, max(size - len(self._occupations), 0))) + 1e-6
 
-    def _refresh_element(self, k: int, size: int, potential: np.ndarray, tolerance: float) -> float:
-        residual = self._generator.solve(k, potential, self._importance(size), tolerance)
-        basis = self._generator.basis(k)
+    def _refresh_element(self, k: int, rough: bool, potential: np.ndarray, tolerance: float) -> float:
+        size = self._sizes[k]
+        if rough:
+            self._generator.solve_roughly(k, potential, self._importance(size), 2 * _ROUGH_RESIDUAL)
+            residual, basis = _ROUGH_RESIDUAL, self._generator.basis(k, ceil(_ROUGH_SHARE * size))
+        else:
+            residual = self._generator.solve(k, potential, self._importance(size), tolerance)
+            basis = self._generator.basis(k)
         if self._solver.orbitals:
             rotation = product(basis, self._bases[k].T)
             self._solver.orbitals[k] = rotation @ self._solver.orbitals[k]
@@ -106,9 +111,8 @@ class Electrons:
     def refresh_basis(self, potential: np.ndarray, tolerance: float) -> float:
         """Adapt the basis to a potential, and return the largest residual of the local problems."""
         rough = not any(self.basis_sizes) and not self._settings.planewaves_only and not self._settings.basis_per_atom
-        sizes = np.ceil(_ROUGH_SHARE * self._sizes).astype(int) if rough else self._sizes
         residuals = self._monitor.over_elements(
-            "basis", lambda k: self._refresh_element(k, sizes[k], potential, tolerance), self._elements
+            "basis", lambda k: self._refresh_element(k, rough, potential, tolerance), self._elements
         )
         if 2 * sum(self.basis_sizes) <= self._system.electrons:
             raise InputError("too few basis functions are independent to hold the electrons: raise ecut or the buffer")
@@ -121,7 +125,7 @@ class Electrons:
             warnings.warn(
                 f"penalty {self.penalty:g} is below {least:.1f}, the least that ensures stability", stacklevel=1
             )
-        return max(*residuals, _ROUGH_RESIDUAL * rough)
+        return max(residuals)
 
     def solve(self, potential: np.ndarray, tolerance: float) -> tuple[OrbitalDensityMatrix, bool]:
         """The density matrix in the current basis, and whether it met the tolerance with enough empty states."""

@@ -1,7 +1,7 @@
 """The self-consistent field iteration, and what it carries from one geometry to the next.
 
-Each step is taken in a fixed basis. The basis is refreshed when it has fallen further behind the density than the
-density is from self-consistency, and the iteration ends only with a basis that is up to date.
+Each step is taken in a fixed basis. The basis is refreshed when it has fallen further behind the potential than the
+potential is from self-consistency, and the iteration ends only with a basis that is up to date.
 """
 
 from collections.abc import Callable
@@ -25,8 +25,15 @@ from albdft.terms.local_terms import LocalTerms
 
 _COLD_RESIDUAL = 0.15  # typical of superposed atoms
 _RESIDUAL_PER_DENSITY = 0.1  # the residual of an eigenvector that goes with a given error of the density
-_STALE_PER_TOLERANCE = 5.0
-_REFRESH_BELOW = 0.15  # of the basis's lag
+_STALE_PER_TOLERANCE = 2.0  # a smooth change of the potential spoils a basis less than a residual of the same size
+_REFRESH_BELOW = 3.0  # the density residual at which a refresh is due, per Hartree of the basis's lag
+_PROGRESS = 0.25  # of the first residual in a basis; with no steps between refreshes the mixer would learn nothing
+
+
+def _spread(change: np.ndarray, density: np.ndarray) -> float:
+    """The standard deviation of a change in the potential over the electrons: the residual that it gives a state."""
+    deviation = change - np.vdot(change, density) / density.sum()
+    return float(np.sqrt(np.vdot(deviation * density, deviation) / density.sum()))
 
 
 class Engine:
@@ -70,19 +77,22 @@ class Engine:
         settings, grid, electrons, stage = self.settings, self._grid, self._electrons, self._monitor.stage
         with stage("mixing"):
             mixer = AndersonMixer(grid, density)
-        residual = 4 * settings.scf_tolerance if self._past_positions else _COLD_RESIDUAL
-        refresh = True
+        residual = 2 * settings.scf_tolerance if self._past_positions else _COLD_RESIDUAL
+        with stage("potential"):
+            potential = self._terms.potential(density)
+        refresh, local_residual, first_residual = True, 0.0, residual
         for number in range(1, settings.max_iterations + 1):
-            with stage("potential"):
-                potential = self._terms.potential(density)
             target = _RESIDUAL_PER_DENSITY * max(residual, settings.scf_tolerance)
             if refresh:
                 least = settings.basis_tolerance * (0.05 if settings.planewaves_only else 1)
-                local_residual, adapted_to = electrons.refresh_basis(potential, max(target, least)), density
+                behind = 0.0 if settings.planewaves_only else local_residual  # and so is the density, in the new basis
+                local_residual, adapted_to = electrons.refresh_basis(potential, max(target, least)), potential
+                target = max(target, _RESIDUAL_PER_DENSITY * behind)
             matrix, solved = electrons.solve(potential, target)
             output = electrons.operators.density(matrix)
             with stage("potential"):
                 one_body = matrix.band_energy - grid.integrate(potential * output)
+                weights = np.abs(output)
                 output = grid.to_fourier(output) * grid.resolved
                 energies = Energies(one_body, 0.0, *self._terms.energies(output), matrix.entropy_term)
                 residual = self._distance(output - density)
@@ -90,11 +100,9 @@ class Engine:
             if not np.isfinite(energies.free + residual):
                 raise SCFError(f"the energy is not finite in SCF step {number}")
             with stage("mixing"):
-                converged = solved and residual < settings.scf_tolerance
-                converged = converged and self._is_current(local_residual, self._distance(density - adapted_to))
                 density = mixer.next_density(density, output - density)
-                stale = self._distance(density - adapted_to)
-            if converged:
+                current = self._is_current(local_residual, _spread(potential - adapted_to, weights))
+            if solved and current and residual < settings.scf_tolerance:
                 self._remember(density)
                 projector_energy, forces = electrons.operators.nonlocal_term(matrix, len(self.system.valences))
                 with stage("forces"):
@@ -105,8 +113,12 @@ class Engine:
                 return GroundState(
                     energies, forces, matrix.occupations, electrons.basis_sizes, electrons.penalty, number, residual
                 )
-            lag = max(stale, local_residual / _RESIDUAL_PER_DENSITY)
-            due = residual < max(_REFRESH_BELOW * lag, settings.scf_tolerance)
+            with stage("potential"):
+                potential = self._terms.potential(density)
+                stale = _spread(potential - adapted_to, weights)
+            first_residual = residual if refresh else first_residual
+            due_below = min(_REFRESH_BELOW * max(stale, local_residual), _PROGRESS * first_residual)
+            due = residual < max(due_below, settings.scf_tolerance)
             refresh = settings.planewaves_only or (due and not self._is_current(local_residual, stale))
             if refresh and not settings.planewaves_only:
                 mixer.forget_last_step()
@@ -117,7 +129,7 @@ class Engine:
         )
 
     def _is_current(self, local_residual: float, stale: float) -> bool:
-        """Whether the basis is converged, and for a density that is near enough."""
+        """Whether the basis is converged, and for a potential that is near enough."""
         return max(local_residual, stale / _STALE_PER_TOLERANCE) <= self.settings.basis_tolerance
 
     def _remember(self, density: np.ndarray) -> None:

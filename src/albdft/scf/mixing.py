@@ -8,8 +8,8 @@ import numpy as np
 from albdft.grids.uniform import UniformGrid
 
 _HISTORY = 10
-_STEP = 0.8
-_SCREENING = 0.7  # of the Thomas-Fermi value; semiconductors screen less
+_CAUTIOUS_STEP = 0.6
+_SCREENING = 0.75  # of the Thomas-Fermi value; semiconductors screen less
 _SCREENED_WAVEVECTOR = 3.0  # 1/Bohr; shorter waves are hardly screened
 
 
@@ -63,6 +63,7 @@ class AndersonMixer:
         self._metric = (grid.multiplicity * (1 + grid.coulomb / (4 * pi))).astype(np.float32)
         self._differences: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=_HISTORY)
         self._last: tuple[np.ndarray, np.ndarray] | None = None
+        self._step = 1.0
 
     def forget_last_step(self) -> None:
         """For when the next residual will differ from the last for another reason than the density."""
@@ -73,11 +74,14 @@ class AndersonMixer:
             self._differences.append(
                 ((density - self._last[0]).astype(np.complex64), (residual - self._last[1]).astype(np.complex64))
             )
+        # Whole steps suit sp-bonded solids. Tight shells overreact to them, which shows as slow progress.
+        if self._last is not None and np.linalg.norm(residual) > 0.5 * np.linalg.norm(self._last[1]):
+            self._step = _CAUTIOUS_STEP
         self._last = density, residual
         if self._differences:
             for weight, (step, change) in zip(self._least_squares(residual), self._differences, strict=True):
                 density, residual = density - weight * step, residual - weight * change
-        return density + _STEP * self._screen(residual)
+        return density + self._step * self._screen(residual)
 
     def _least_squares(self, residual: np.ndarray) -> list[float]:
         """The combination of past changes that best cancels the residual."""

@@ -10,13 +10,15 @@ from albdft.grids.partition import Partition
 from albdft.model.atom import pseudo_atom
 from albdft.model.structure import heights, volume
 from albdft.model.system import System
-from albdft.scf.basis_size import SPARE_FUNCTIONS, state_count, state_density
+from albdft.scf.basis_size import function_count, state_count, state_density
 from albdft.scf.settings import Settings
 
 _ELEMENT_WIDTH = 10.0  # Bohr
 _SHORTEST_SPLIT_AXIS = 25.5  # three elements; with two, each extended element is nearly the whole cell
 _LARGEST_DENSE_MATRIX = 600
 _SMALL_CELL = 32  # atoms
+_SOFT_CUTOFF = 15.0  # Hartree
+_LEAST_SCALED_TOLERANCE = 2e-5  # the last that single precision reaches
 
 
 @dataclass(frozen=True)
@@ -32,8 +34,8 @@ class Preset:
 
 
 PRESETS = {
-    "md": Preset(3e-4, 1.3e-4, (5.0, 5.0, 5.0), (1.05, 1.05, 1.0), 1.45, 5e-4, 1e-3, 3e-4),
-    "normal": Preset(7e-5, 2.8e-5, (7.0, 5.5, 5.5), (1.15, 1.4, 1.35), 1.45, 1e-4, 2e-4, 3e-5),
+    "md": Preset(3e-4, 1.3e-4, (5.0, 5.0, 5.0), (1.05, 1.05, 1.0), 1.35, 1.5e-3, 1.5e-3, 3e-4),
+    "normal": Preset(7e-5, 2.8e-5, (7.0, 5.5, 5.5), (1.15, 1.4, 1.35), 1.45, 3e-4, 3e-4, 3e-5),
     "tight": Preset(5e-6, 0.0, (7.5, 6.5, 6.5), (1.7, 2.1, 2.1), 1.6, 5e-6, 1e-5, 1e-6),
 }
 
@@ -53,9 +55,22 @@ class Request:
     max_iterations: int = 100
 
 
+def _caution(system: System) -> float:
+    """A small cell has few states and planewaves for the errors of the force to average over. It is also cheap."""
+    return max(1.0, (_SMALL_CELL / len(system.valences)) ** 0.5)
+
+
+def hardness(system: System) -> float:
+    """How much more a given error of the density or of the basis shows in the forces than in Al and Si."""
+    return max(
+        max(1.0, pseudo_atom(pseudo).cutoff(1.3e-4 * max(pseudo.valence, 2.3)) / _SOFT_CUTOFF)
+        * max(1.0, pseudo.valence / 4) ** 0.5
+        for pseudo in system.pseudopotentials.values()
+    )
+
+
 def preset_cutoff(system: System, preset: Preset) -> float:
-    # A small cell has few states and planewaves for the errors of the force to average over. It is also cheap.
-    caution = max(1.0, (_SMALL_CELL / len(system.valences)) ** 0.5)
+    caution = _caution(system)
     cutoffs = [
         pseudo_atom(pseudo).cutoff(max(preset.atom_error, preset.error_per_electron * pseudo.valence) / caution)
         for pseudo in system.pseudopotentials.values()
@@ -75,8 +90,8 @@ def functions_per_element(system: System, settings: Settings) -> float:
         return settings.basis_per_atom * len(system.valences) / len(partition)
     if settings.planewaves_only:
         return state_count(system, settings.emptiness)
-    mean_density = np.array(system.electrons / volume(partition.cell))
-    return volume(partition.extended_cell) * float(state_density(mean_density, settings.headroom)) + SPARE_FUNCTIONS
+    density, space = system.electrons / volume(partition.cell), volume(partition.extended_cell)
+    return function_count(space * float(state_density(np.array(density), settings.headroom)), space * density, settings)
 
 
 def _refresh_work(system: System, settings: Settings) -> float:
@@ -87,9 +102,10 @@ def _refresh_work(system: System, settings: Settings) -> float:
 
 def _with_partition(system: System, request: Request, partition: tuple[int, ...]) -> Settings:
     preset, split = PRESETS[request.accuracy], sum(count > 1 for count in partition)
-    scf_tolerance = request.scf_tolerance or preset.scf_tolerance
+    scaled = max(preset.scf_tolerance / (hardness(system) * _caution(system)), _LEAST_SCALED_TOLERANCE)
+    scf_tolerance = request.scf_tolerance or min(float(f"{scaled:.1e}"), preset.scf_tolerance)
     # Planewaves have no error of their own to hide an unconverged eigenvector behind.
-    basis_tolerance = max(1e-5, 2 * scf_tolerance) if split else max(1e-11, 2 * scf_tolerance)
+    basis_tolerance = max(1e-5 if split else 1e-11, 2 * scf_tolerance)
     return Settings(
         cutoff=request.cutoff or preset_cutoff(system, preset),
         partition=partition,

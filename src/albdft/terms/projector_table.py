@@ -8,7 +8,7 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from albdft.model.harmonics import monomials
-from albdft.model.pseudopotential import Pseudopotential
+from albdft.model.pseudopotential import Pseudopotential, RadialFunction
 
 _SPACING = 0.004
 _NEGLIGIBLE = 1e-7  # relative to a projector's largest value
@@ -31,15 +31,22 @@ def _extent(x: np.ndarray, functions: np.ndarray) -> int:
 @cache
 def projector_table(pseudo: Pseudopotential) -> ProjectorTable:
     r, g = np.arange(0, 20, _SPACING), np.arange(0, 80, 0.1)
-    radial = np.array([p.real(r) for p in pseudo.projectors])
     powers = np.array([[p.ell] for p in pseudo.projectors])
-    end = _extent(r, radial * r**powers)
+    radius = r[_extent(r, np.array([p.real(r) for p in pseudo.projectors]) * r**powers)]
     bandwidth = g[_extent(g, np.array([p.fourier(g) for p in pseudo.projectors]) * g**powers)]
-    splines = np.ascontiguousarray(CubicSpline(r, radial.T).c.transpose(1, 2, 0)[: end + 1])
+    return tabulate(pseudo, [p.real for p in pseudo.projectors], radius, bandwidth)
+
+
+def tabulate(pseudo: Pseudopotential, radial: list[RadialFunction], radius: float, bandwidth: float) -> ProjectorTable:
+    """With these functions for the `real` of the projectors."""
+    r = np.arange(0, radius + 4 * _SPACING, _SPACING)
+    splines = np.ascontiguousarray(CubicSpline(r, np.array([f(r) for f in radial]).T).c.transpose(1, 2, 0))
     labels = [(n, p.ell, m) for n, p in enumerate(pseudo.projectors) for m in range(2 * p.ell + 1)]
     terms = [(c, (index, n, *xyz)) for index, (n, ell, m) in enumerate(labels) for c, xyz in monomials(ell, m)]
     coefficients, indices = zip(*terms, strict=True)
-    return ProjectorTable(r[end], bandwidth, len(labels), splines, np.array(indices), np.array(coefficients))
+    return ProjectorTable(
+        float(radius), float(bandwidth), len(labels), splines, np.array(indices), np.array(coefficients)
+    )
 
 
 @numba.njit(inline="always")
