@@ -13,11 +13,12 @@ from albdft.parallel.monitor import Monitor
 from albdft.parallel.threads import product
 from albdft.terms.nonlocal_potential import NonlocalPotential
 
-_PENALTY_MARGIN = 2.6  # over the coercivity bound; a penalty nearer to it lets jumps spoil the forces
-
 
 class Operators:
-    """`penalty` is kept if it is `fixed` or still ensures stability, so that it seldom changes as atoms move."""
+    """`penalty` is kept while it ensures stability, so that it seldom changes as atoms move.
+
+    Otherwise it becomes `margin` times the least stable one. With no margin it is kept in any case.
+    """
 
     def __init__(
         self,
@@ -25,14 +26,14 @@ class Operators:
         bases: list[np.ndarray],
         projectors: NonlocalPotential,
         penalty: float,
-        fixed: bool,
+        margin: float | None,
         monitor: Monitor,
     ) -> None:
         self._discretization, self._bases, self._projectors, self._monitor = discretization, bases, projectors, monitor
         self._elements = range(len(bases))
         kinetic = monitor.over_elements("assembly", lambda basis: element_kinetic(discretization, basis), bases)
         self.least_penalty = max(element.least_penalty for element in kinetic)
-        self.penalty = penalty if fixed or penalty >= self.least_penalty else _PENALTY_MARGIN * self.least_penalty
+        self.penalty = penalty if margin is None or penalty >= self.least_penalty else margin * self.least_penalty
         projections = monitor.over_elements(
             "assembly", lambda k: product(projectors.coefficients(k), bases[k].T), self._elements
         )

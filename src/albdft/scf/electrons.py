@@ -116,9 +116,9 @@ class Electrons:
         )
         if 2 * sum(self.basis_sizes) <= self._system.electrons:
             raise InputError("too few basis functions are independent to hold the electrons: raise ecut or the buffer")
-        fixed = self._settings.penalty is not None
+        margin = None if self._settings.penalty else self._settings.penalty_margin
         self.operators = Operators(
-            self._discretization, self._bases, self._projectors, self.penalty, fixed, self._monitor
+            self._discretization, self._bases, self._projectors, self.penalty, margin, self._monitor
         )
         self.penalty, least = self.penalty if rough else self.operators.penalty, self.operators.least_penalty
         if self.operators.penalty < least:

@@ -8,6 +8,7 @@ import numpy as np
 from albdft.errors import InputError
 from albdft.grids.partition import Partition
 from albdft.model.atom import pseudo_atom
+from albdft.model.pseudopotential import Pseudopotential
 from albdft.model.structure import heights, volume
 from albdft.model.system import System
 from albdft.scf.basis_size import function_count, state_count, state_density
@@ -18,6 +19,7 @@ _SHORTEST_SPLIT_AXIS = 25.5  # three elements; with two, each extended element i
 _LARGEST_DENSE_MATRIX = 600
 _SMALL_CELL = 32  # atoms
 _SOFT_CUTOFF = 15.0  # Hartree
+_PENALTY_MARGIN = 2.6  # for a soft atom; a jump under a hard projector is a larger error of the force
 _LEAST_SCALED_TOLERANCE = 2e-5  # the last that single precision reaches
 
 
@@ -60,21 +62,22 @@ def _caution(system: System) -> float:
     return max(1.0, (_SMALL_CELL / len(system.valences)) ** 0.5)
 
 
+def _sharpness(pseudo: Pseudopotential) -> float:
+    """The cutoff that it needs, over that of Si."""
+    return max(1.0, pseudo_atom(pseudo).cutoff(1.3e-4 * max(pseudo.valence, 2.3)) / _SOFT_CUTOFF)
+
+
 def hardness(system: System) -> float:
     """How much more a given error of the density or of the basis shows in the forces than in Al and Si."""
-    return max(
-        max(1.0, pseudo_atom(pseudo).cutoff(1.3e-4 * max(pseudo.valence, 2.3)) / _SOFT_CUTOFF)
-        * max(1.0, pseudo.valence / 4) ** 0.5
-        for pseudo in system.pseudopotentials.values()
-    )
+    return max(_sharpness(pseudo) * max(1.0, pseudo.valence / 4) ** 0.5 for pseudo in system.pseudopotentials.values())
 
 
-def preset_cutoff(system: System, preset: Preset) -> float:
-    caution = _caution(system)
-    cutoffs = [
-        pseudo_atom(pseudo).cutoff(max(preset.atom_error, preset.error_per_electron * pseudo.valence) / caution)
-        for pseudo in system.pseudopotentials.values()
-    ]
+def preset_cutoff(system: System, preset: Preset, split: bool) -> float:
+    """An atom near a face recovers part of its cutoff error on one side only: a false force, larger if it is sharp."""
+    cutoffs = []
+    for pseudo in system.pseudopotentials.values():
+        error = max(preset.atom_error, preset.error_per_electron * pseudo.valence) / _caution(system)
+        cutoffs.append(pseudo_atom(pseudo).cutoff(error / (min(_sharpness(pseudo), 4.0) if split else 1)))
     return ceil(2 * max(cutoffs)) / 2
 
 
@@ -105,14 +108,15 @@ def _with_partition(system: System, request: Request, partition: tuple[int, ...]
     scaled = max(preset.scf_tolerance / (hardness(system) * _caution(system)), _LEAST_SCALED_TOLERANCE)
     scf_tolerance = request.scf_tolerance or min(float(f"{scaled:.1e}"), preset.scf_tolerance)
     # Planewaves have no error of their own to hide an unconverged eigenvector behind.
-    basis_tolerance = max(1e-5 if split else 1e-11, 2 * scf_tolerance)
+    basis_tolerance = max(1e-5 if split else 1e-11, (1 if split else 2) * scf_tolerance)
     return Settings(
-        cutoff=request.cutoff or preset_cutoff(system, preset),
+        cutoff=request.cutoff or preset_cutoff(system, preset, split > 0),
         partition=partition,
         buffer=0.0 if not split else preset.buffer[split - 1] if request.buffer is None else request.buffer,
         basis_per_atom=request.basis_per_atom,
         headroom=preset.headroom[max(split, 1) - 1],
         penalty=request.penalty,
+        penalty_margin=round(_PENALTY_MARGIN * hardness(system) ** 1.25, 1),
         solver=request.solver,
         oversampling=preset.oversampling if split else 1.7 if request.accuracy == "md" else 2.0,
         scf_tolerance=scf_tolerance,
@@ -128,7 +132,7 @@ def _partitioned_if_it_pays(system: System, request: Request) -> Settings:
         for height in heights(system.structure.cell)
     )
     split = _with_partition(system, request, counts)
-    whole = _with_partition(system, replace(request, cutoff=split.cutoff), (1, 1, 1))
+    whole = _with_partition(system, request, (1, 1, 1))
     # One element needs a refresh in each of 10 to 20 SCF steps; a partition needs little more than one in all.
     return split if _refresh_work(system, split) < 15 * _refresh_work(system, whole) else whole
 

@@ -13,6 +13,7 @@ class Settings:
     basis_per_atom: float | None  # None: as many as `headroom` gives
     headroom: float  # κ² in `basis_size.state_density`
     penalty: float | None  # None: from the coercivity bound
+    penalty_margin: float  # over that bound
     solver: str
     oversampling: float  # of the grids on which the potential is applied, relative to the cutoff's own
     scf_tolerance: float  # ∫|ρ_out - ρ_in| per electron
