@@ -11,18 +11,14 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-from ase.units import kB
-
 from benchmarks import codes
 from benchmarks.codes import PeerSettings, Run
-from benchmarks.peer_tuning import abinit_settings, espresso_settings, silicon_reference
+from benchmarks.peer_tuning import MD_STEPS, abinit_settings, espresso_settings, liquid_reference, silicon_reference
 from validation.accuracy import PROMISES
 from validation.records import Records
 from validation.references import Reference, errors, reference
 
 RESULTS = Records(Path(__file__).parent / "results" / "compare.json")
-MD_STEPS = 4  # the last two are warm: both codes then have three geometries to extrapolate from
 SYSTEMS: dict[str, Callable[[], Reference]] = {
     "si8": partial(reference, "si8"),
     "wire32": partial(reference, "si32_wire"),
@@ -32,7 +28,7 @@ SYSTEMS: dict[str, Callable[[], Reference]] = {
     "si216": partial(silicon_reference, [3, 3, 3]),
     "si512": partial(silicon_reference, [4, 4, 4]),
     "si1000": partial(silicon_reference, [5, 5, 5]),
-    "alsi200": partial(reference, "alsi25_k222"),
+    "alsi200": liquid_reference,
 }
 CASES = [f"{name}-md" for name in SYSTEMS] + ["wire32-normal", "wire256-normal", "si216-normal"]
 WITH_ABINIT = ("si8", "wire32")
@@ -40,7 +36,7 @@ WITH_ABINIT = ("si8", "wire32")
 
 def _row(run: Run, case: Reference, settings: PeerSettings | None = None) -> dict[str, Any]:
     row = {"atoms": len(case.atoms), "seconds": round(run.seconds, 2), "finished": run.result is not None}
-    if run.result is not None and "step_seconds" not in run.details:
+    if run.result is not None:
         row["energy_error"], row["force_error"] = (float(f"{error:.2e}") for error in errors(run.result, case.result))
     return row | {"peak_gb": round(run.peak_gb, 2)} | run.details | (asdict(settings) if settings else {})
 
@@ -49,12 +45,7 @@ def run_case(label: str, patience: float | None) -> None:
     name, accuracy = label.split("-")
     case, bound = SYSTEMS[name](), PROMISES[accuracy][1]
     atoms, steps = case.atoms, MD_STEPS * (name == "alsi200")
-    if steps:
-        thermal = np.sqrt(atoms.get_masses() * kB * 973)[:, None] * np.random.default_rng(1).normal(
-            size=(len(atoms), 3)
-        )
-        atoms.set_momenta(thermal - thermal.mean(axis=0))
-    settings = None if name == "si1000" else espresso_settings(name, case, bound)
+    settings = None if name == "si1000" else espresso_settings(name, case, bound, steps)
     ours = RESULTS.get(f"{label} albdft", lambda: _row(codes.albdft(atoms, case.smearing, accuracy, steps), case))
     if settings:
         limit = max(60, patience * ours["seconds"]) if patience else None

@@ -3,24 +3,23 @@
 import json
 from collections.abc import Callable
 from dataclasses import asdict, replace
-from math import ceil
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from ase import Atoms
-from ase.units import Bohr, Hartree
+from ase.units import Bohr, Hartree, kB
 
 from albdft.keywords import system_from
-from albdft.scf.basis_size import state_count
 from benchmarks import codes
 from benchmarks.codes import PeerSettings, Run
 from validation.records import Records
 from validation.references import DATA, Reference, errors, read_cell, reference
 
 TUNING = Records(Path(__file__).parent / "results" / "peer_tuning.json")
-_CUTOFFS = {1e-3: [7, 8, 9, 10, 11, 12, 14], 2e-4: [10, 12, 14, 16, 17, 18, 20, 22, 25]}
-_THRESHOLDS = [1e-4, 1e-5, 1e-6, 1e-7, 1e-8]
+MD_STEPS = 4  # the last two are warm: both codes then have three geometries to extrapolate from
+_CUTOFFS = {1e-3: [6, 7, 8, 9, 10, 11, 12, 14], 2e-4: [10, 12, 14, 16, 17, 18, 20, 22, 25]}
+_THRESHOLDS = [1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8]
 _ESPRESSO_OPTIONS: list[dict[str, Any]] = [
     {"mixing_mode": "TF"},
     {"mixing_mode": "TF", "mixing_beta": 1.0},
@@ -33,12 +32,23 @@ _ABINIT_OPTIONS: list[dict[str, Any]] = [{}, {"paral_kgb": 1, "npband": codes.CO
 
 
 def bands(atoms: Atoms, smearing: float) -> int:
-    """A little fewer than albdft starts with."""
-    return 2 * ceil(state_count(system_from(atoms, {"smearing": smearing}), 1e-3) / 2)
+    """A fifth more than are occupied, which is Quantum ESPRESSO's own choice."""
+    occupied = system_from(atoms, {"smearing": smearing}).electrons / 2
+    return 2 * round(max(1.2 * occupied, occupied + 4) / 2)
 
 
 def _mesh_bands(cell: Atoms, smearing: float) -> int:
-    return bands(cell, smearing) + 2  # the count of occupied states varies between k-points
+    return bands(cell, smearing) + 4  # the count of occupied states varies between k-points
+
+
+def _save_reference(
+    path: Path, cell: Atoms, smearing: float, settings: PeerSettings, mesh: list[int], md_steps: int = 0
+) -> None:
+    result = codes.espresso(cell, smearing, settings, mesh, md_steps).result
+    assert result is not None
+    data = {"code": "Quantum ESPRESSO", "xc": "lda", "ecut": settings.cutoff, "smearing": smearing / Hartree}
+    data |= {"kpoints": mesh, "md_steps": md_steps, "free_energy": result[0] / Hartree}
+    path.write_text(json.dumps(data | {"forces": (result[1] * Bohr / Hartree).round(9).tolist()}) + "\n")
 
 
 def silicon_reference(mesh: list[int]) -> Reference:
@@ -46,12 +56,20 @@ def silicon_reference(mesh: list[int]) -> Reference:
     name = "si8_k" + ("_" if max(mesh) > 9 else "").join(map(str, mesh))
     if not (DATA / f"{name}.json").exists():
         settings = PeerSettings(25, 1e-11, 26, {"mixing_mode": "TF"})
-        result = codes.espresso(read_cell(name), 0.01 * Hartree, settings, mesh).result
-        assert result is not None
-        data = {"code": "Quantum ESPRESSO", "xc": "lda", "ecut": settings.cutoff, "smearing": 0.01, "kpoints": mesh}
-        data |= {"free_energy": result[0] / Hartree, "forces": (result[1] * Bohr / Hartree).round(9).tolist()}
-        (DATA / f"{name}.json").write_text(json.dumps(data) + "\n")
+        _save_reference(DATA / f"{name}.json", read_cell(name), 0.01 * Hartree, settings, mesh)
     return reference(name)
+
+
+def liquid_reference() -> Reference:
+    """Al-Si with thermal velocities that repeat with the 25-atom cell, and its forces after `MD_STEPS`."""
+    liquid, path = reference("alsi25_k222"), DATA / "alsi25_k222_moved.json"
+    cell, noise = liquid.cell, np.random.default_rng(1).normal(size=(len(liquid.cell), 3))
+    momenta = np.sqrt(cell.get_masses() * kB * 973)[:, None] * noise
+    cell.set_momenta(momenta - momenta.mean(axis=0))
+    if not path.exists():
+        settings = PeerSettings(18, 1e-9, 54, {"mixing_mode": "TF"})
+        _save_reference(path, cell, liquid.smearing, settings, liquid.mesh, MD_STEPS)
+    return replace(reference(path.stem), cell=cell)
 
 
 def _fastest_options(candidates: list[dict[str, Any]], run: Callable[[dict[str, Any]], Run]) -> dict[str, Any]:
@@ -87,7 +105,7 @@ def _loosest(
     return {"settings": asdict(loose), "tried": tried}
 
 
-def espresso_settings(name: str, case: Reference, bound: float) -> PeerSettings:
+def espresso_settings(name: str, case: Reference, bound: float, md_steps: int = 0) -> PeerSettings:
     """Found on the small cell with its k-mesh, which has the supercell's errors at a small part of its cost."""
     lengths, mesh = case.atoms.cell.lengths(), case.mesh if max(case.mesh) > 1 else None
     options = espresso_options(wire=lengths.max() > 2 * lengths.min())
@@ -95,7 +113,7 @@ def espresso_settings(name: str, case: Reference, bound: float) -> PeerSettings:
     found = TUNING.get(
         f"espresso {name} {bound:g}",
         lambda: _loosest(
-            case, bound, start, lambda s: codes.espresso(case.cell, case.smearing, s, mesh), _CUTOFFS[bound]
+            case, bound, start, lambda s: codes.espresso(case.cell, case.smearing, s, mesh, md_steps), _CUTOFFS[bound]
         ),
     )
     return replace(PeerSettings(**found["settings"]), bands=bands(case.atoms, case.smearing))

@@ -1,6 +1,17 @@
 """Kohn-Sham density functional theory in the adaptive local basis."""
 
-from albdft.calculator import ALBDFT
-from albdft.errors import InputError, SCFError
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from albdft.calculator import ALBDFT
+    from albdft.errors import InputError, SCFError
 
 __all__ = ["ALBDFT", "InputError", "SCFError"]
+
+
+def __getattr__(name: str) -> Any:
+    """Imports on first use, so that the command line can prepare the process before the libraries load."""
+    if name not in __all__:
+        raise AttributeError(f"module 'albdft' has no attribute {name!r}")
+    return getattr(import_module("albdft.calculator" if name == "ALBDFT" else "albdft.errors"), name)
