@@ -6,7 +6,7 @@ the peers. Finished runs are kept in results/compare.json and not repeated.
 
 import argparse
 from collections.abc import Callable
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -41,6 +41,19 @@ def _row(run: Run, case: Reference, settings: PeerSettings | None = None) -> dic
     return row | {"peak_gb": round(run.peak_gb, 2)} | run.details | (asdict(settings) if settings else {})
 
 
+def _espresso_row(
+    case: Reference, settings: PeerSettings, bound: float, steps: int, limit: float | None
+) -> dict[str, Any]:
+    """A threshold that was just enough on the k-mesh may not be in the supercell. The next one is then timed."""
+    row = _row(codes.espresso(case.atoms, case.smearing, settings, md_steps=steps, limit=limit), case, settings)
+    if row.get("force_error", 0) <= bound or settings.threshold < 1e-7:
+        return row
+    missed = {key: row[key] for key in ("threshold", "seconds", "force_error")}
+    return _espresso_row(case, replace(settings, threshold=settings.threshold / 10), bound, steps, limit) | {
+        "missed": missed
+    }
+
+
 def run_case(label: str, patience: float | None) -> None:
     name, accuracy = label.split("-")
     case, bound = SYSTEMS[name](), PROMISES[accuracy][1]
@@ -49,8 +62,7 @@ def run_case(label: str, patience: float | None) -> None:
     ours = RESULTS.get(f"{label} albdft", lambda: _row(codes.albdft(atoms, case.smearing, accuracy, steps), case))
     if settings:
         limit = max(60, patience * ours["seconds"]) if patience else None
-        run = partial(codes.espresso, atoms, case.smearing, settings, md_steps=steps, limit=limit)
-        RESULTS.get(f"{label} espresso", lambda: _row(run(), case, settings))
+        RESULTS.get(f"{label} espresso", partial(_espresso_row, case, settings, bound, steps, limit))
     if name in WITH_ABINIT and accuracy == "md":
         tuned = abinit_settings(name, case, bound)
         RESULTS.get(f"{label} abinit", lambda: _row(codes.abinit(atoms, case.smearing, tuned), case, tuned))

@@ -12,19 +12,44 @@ import numpy as np
 from ase import Atoms
 from ase.calculators.abc import GetOutputsMixin
 from ase.calculators.calculator import BaseCalculator, PropertyNotPresent
+from ase.dft.kpoints import BandPath
+from ase.spectrum.band_structure import BandStructure
+from ase.stress import full_3x3_to_voigt_6_stress
+from ase.units import Bohr, Hartree
 
 from albdft import report
+from albdft.bands import band_structure
 from albdft.errors import InputError
 from albdft.keywords import DEFAULTS, checked_keywords, request_from, system_from
 from albdft.model.system import System
+from albdft.parallel.communicator import world
 from albdft.parallel.monitor import Monitor
 from albdft.parallel.threads import blas_threads
 from albdft.scf.engine import Engine
 from albdft.scf.memory import expected_bytes
 from albdft.scf.presets import choose_settings
-from albdft.scf.results import Step
+from albdft.scf.results import GroundState, Step
 from albdft.scf.settings import Settings
 from albdft.scf.stored import STATE_FORMAT, settings_from_arrays, settings_to_arrays
+
+_MOST_STRAIN = 0.08  # up to which a changing cell keeps its settings, so that its energy stays smooth
+
+world()  # starts MPI now, before the user's script writes a file through ASE
+
+
+def _same_on_all_ranks(atoms: Atoms) -> Atoms:
+    """Rank 0's geometry, from which the others may differ only by rounding."""
+    if world().size == 1:
+        return atoms
+    first = atoms.copy()
+    numbers, positions, cell = world().broadcast((atoms.numbers, atoms.positions, atoms.cell.array))
+    same = np.array_equal(numbers, atoms.numbers) and np.allclose(
+        [*positions, *cell], [*atoms.positions, *atoms.cell], 0, 1e-6, True
+    )
+    if not all(world().all_gather(same)):
+        raise InputError("the atoms differ between MPI ranks: seed random numbers alike on all, or set ALBDFT_MPI=0")
+    first.positions, first.cell = positions, cell
+    return first
 
 
 def _installed_memory() -> float:
@@ -34,8 +59,8 @@ def _installed_memory() -> float:
 class ALBDFT(BaseCalculator, GetOutputsMixin):
     """Kohn-Sham density functional theory in the adaptive local basis.
 
-    `energy` and `free_energy` are both E - TS, of which the forces are the derivative. When only the positions change,
-    the next calculation starts from the last ones.
+    `energy` and `free_energy` are both E - TS, of which the forces are the derivative. When the atoms move or the cell
+    changes a little, the next calculation starts from the last ones. Under MPI every rank must make the same calls.
 
     Parameters
     ----------
@@ -46,7 +71,7 @@ class ALBDFT(BaseCalculator, GetOutputsMixin):
         `pseudopotentials`, `scf_tolerance`, `max_iterations` and the others of docs/settings.md.
     """
 
-    implemented_properties = ["energy", "free_energy", "forces"]
+    implemented_properties = ["energy", "free_energy", "forces", "stress", "magmom"]
 
     def __init__(self, *, log: str | Path | TextIO | None = None, **keywords: Any) -> None:
         super().__init__(checked_keywords(keywords))
@@ -56,6 +81,8 @@ class ALBDFT(BaseCalculator, GetOutputsMixin):
         self._engine: Engine | None = None
         self._engine_parameters: dict[str, Any] = {}
         self._summary: dict[str, Any] = {}
+        self._state: GroundState | None = None
+        self._settled_cell = np.eye(3)  # for which the settings were chosen
 
     def set(self, **keywords: Any) -> None:
         """Change keywords. None restores a default."""
@@ -65,9 +92,10 @@ class ALBDFT(BaseCalculator, GetOutputsMixin):
     def todict(self) -> dict[str, Any]:
         return deepcopy(self.parameters)
 
-    def check(self, atoms: Atoms) -> None:
-        """Raise `InputError` now for anything that would stop a calculation of these atoms from starting."""
-        self._choose_settings(system_from(atoms, self.parameters))
+    def check(self, atoms: Atoms) -> dict[str, Any]:
+        """The settings for these atoms, or `InputError` now for anything that would stop their calculation."""
+        system = system_from(atoms, self.parameters)
+        return self._named() | report.settings_used(system, self._choose_settings(system))
 
     def summary(self) -> dict[str, Any]:
         """The last result with its settings and timings, ready for JSON."""
@@ -76,13 +104,50 @@ class ALBDFT(BaseCalculator, GetOutputsMixin):
         return deepcopy(self._summary)
 
     def calculate(self, atoms: Atoms, properties: Sequence[str], system_changes: Sequence[str]) -> None:
+        with world().failing_together():
+            if system_changes or "free_energy" not in self.results:
+                self._find_ground_state(atoms)
+            if "stress" in properties:
+                stress = full_3x3_to_voigt_6_stress(self._solved()[0].stress()) * Hartree / Bohr**3
+                self.results["stress"], self._summary["stress"] = stress, stress.tolist()
+
+    def _solved(self) -> tuple[Engine, GroundState]:
+        if self._engine is None or self._state is None or not self.results:
+            raise PropertyNotPresent("nothing has been calculated yet")
+        return self._engine, self._state
+
+    def get_pseudo_density(self, spin: int | None = None, pad: bool = True) -> np.ndarray:
+        """Valence electrons per Å³ on a uniform grid that starts at the cell's origin: of one spin, or of all."""
+        density = self._solved()[1].density / Bohr**3
+        return density.sum(axis=0) if spin is None else density[spin]
+
+    def get_effective_potential(self, spin: int = 0, pad: bool = True) -> np.ndarray:
+        """The local Kohn-Sham potential in eV, on the grid of the density."""
+        return self._solved()[1].potential[spin] * Hartree
+
+    def band_structure(self, path: BandPath | str | None = None, bands: int | None = None) -> BandStructure:
+        """In the potential and the basis of the last calculation, along a path such as "GXWL" or ASE's default."""
+        engine, state = self._solved()
+        with world().failing_together():
+            return band_structure(engine, state.occupations.fermi_level, path, bands)
+
+    def _engine_for(self, atoms: Atoms, system: System) -> Engine:
+        engine, self._engine = self._engine, None  # an engine that raises is not used again
+        if engine is not None and self._is_same_problem(engine.system, system):
+            if np.allclose(engine.system.structure.cell, system.structure.cell, rtol=0, atol=1e-10):
+                return engine
+            strain = np.linalg.solve(self._settled_cell, system.structure.cell) - np.eye(3)
+            if np.linalg.norm(strain, 2) < _MOST_STRAIN:
+                return Engine(system, engine.settings, self._monitor, engine)
+        del engine
+        return self._new_engine(atoms, system, self._choose_settings(system))
+
+    def _find_ground_state(self, atoms: Atoms) -> None:
         start = time.perf_counter()
         self._monitor.seconds.clear()
-        self._summary, system = {}, system_from(atoms, self.parameters)
-        engine, self._engine = self._engine, None  # an engine that raises is not used again
-        if engine is None or not self._can_continue(engine, system):
-            del engine
-            engine = self._new_engine(atoms, system, self._choose_settings(system))
+        self._summary, self._state, self.results = {}, None, {}
+        system = system_from(_same_on_all_ranks(atoms), self.parameters)
+        engine = self._engine_for(atoms, system)
 
         def observe(step: Step) -> None:
             self._write(report.step_line(step, time.perf_counter() - start))
@@ -91,14 +156,16 @@ class ALBDFT(BaseCalculator, GetOutputsMixin):
 
         self._write(f"\n{report.STEP_HEADING}")
         state = engine.ground_state(system.structure, observe)
-        self._engine = engine
+        self._engine, self._state = engine, state
         seconds = {**self._monitor.seconds, "total": time.perf_counter() - start}
-        self._summary = report.summary(state, self._named() | report.settings_used(system, engine.settings), seconds)
+        self._summary = report.summary(
+            system, state, self._named() | report.settings_used(system, engine.settings), seconds
+        )
         self._write(report.closing_tables(self._summary))
-        self.results = report.ase_results(state)
+        self.results = report.ase_results(system, state)
 
     def export_state(self) -> dict[str, np.ndarray]:
-        """The warm start, for a checkpoint. The arrays are not copies, and must not be changed."""
+        """The warm start, for a checkpoint. The arrays are not copies. Under MPI it is whole only on rank 0."""
         if self._engine is None:
             return {}
         return (
@@ -122,24 +189,25 @@ class ALBDFT(BaseCalculator, GetOutputsMixin):
 
     def _choose_settings(self, system: System) -> Settings:
         with blas_threads(1):
-            settings = choose_settings(system, request_from(self.parameters))
-        needed, installed = expected_bytes(system, settings), _installed_memory()
+            settings = world().broadcast(choose_settings(system, request_from(self.parameters)))
+        needed, installed = expected_bytes(system, settings) * world().ranks_on_node, _installed_memory()
         if needed > installed:
             raise InputError(f"this job needs about {needed / 1e9:.0f} GB, and the machine has {installed / 1e9:.0f}")
         return settings
 
     def _new_engine(self, atoms: Atoms, system: System, settings: Settings) -> Engine:
         self._write(report.header(atoms, system, settings, **self._named()))
-        self._engine_parameters = self.todict()
+        self._engine_parameters, self._settled_cell = self.todict(), system.structure.cell
         return Engine(system, settings, self._monitor)
 
-    def _can_continue(self, engine: Engine, system: System) -> bool:
-        old, new = engine.system.structure, system.structure
-        same_cell = np.allclose(old.cell, new.cell, rtol=0, atol=1e-10)
-        return same_cell and old.symbols == new.symbols and self.parameters == self._engine_parameters
+    def _is_same_problem(self, old: System, new: System) -> bool:
+        """Apart from the geometry."""
+        same_atoms = old.structure.symbols == new.structure.symbols and old.pseudopotentials == new.pseudopotentials
+        same_moments = np.array_equal(np.asarray(old.moments), np.asarray(new.moments))
+        return same_atoms and same_moments and self.parameters == self._engine_parameters
 
     def _write(self, text: str) -> None:
-        if self.log is None:
+        if self.log is None or world().rank:
             return
         if isinstance(self.log, str | Path) and self.log != "-":
             with open(self.log, "a", encoding="utf-8") as stream:

@@ -1,9 +1,12 @@
 """The calculator's keywords and atoms: checked, and turned into the engine's atomic units."""
 
+import os
+import warnings
 from collections.abc import Mapping, Sequence
 from difflib import get_close_matches
 from math import isfinite
 from numbers import Integral, Real
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,10 +15,14 @@ from ase.data import chemical_symbols
 from ase.units import Bohr, Hartree
 
 from albdft.errors import InputError
-from albdft.model.gth import builtin_pseudopotential
+from albdft.model.kpoints import KMesh
+from albdft.model.pseudofiles.loading import chosen_pseudopotential, is_builtin_name
 from albdft.model.structure import Structure, heights
 from albdft.model.system import System
+from albdft.model.xc import FUNCTIONALS
+from albdft.parallel.communicator import world
 from albdft.scf.presets import PRESETS, Request
+from albdft.terms.dispersion import DAMPINGS, library
 
 DEFAULTS: dict[str, Any] = {
     "xc": "lda",
@@ -43,19 +50,21 @@ def _suggestion(word: object, known: Sequence[str]) -> str:
     return f"did you mean {close[0]!r}?" if close else f"choose from {', '.join(known)}"
 
 
-def _choice(name: str, value: object, supported: Sequence[str], planned: Sequence[str] = ()) -> str:
+def _choice(name: str, value: object, supported: Sequence[str]) -> str:
     word = str(value).lower()
-    if word in planned:
-        raise InputError(f"{name}={value!r} is not supported yet: choose from {', '.join(supported)}")
     if word not in supported:
         raise InputError(f"unknown {name} {value!r}: {_suggestion(value, supported)}")
     return word
 
 
-def _positive(name: str, value: Any, zero_allowed: bool = False) -> float:
+def _finite(name: str, value: Any) -> float:
     if isinstance(value, bool) or not isinstance(value, Real) or not isfinite(value):
         raise InputError(f"{name} must be a finite number, not {value!r}")
-    if value < 0 or (value == 0 and not zero_allowed):
+    return float(value)
+
+
+def _positive(name: str, value: Any, zero_allowed: bool = False) -> float:
+    if _finite(name, value) < 0 or (value == 0 and not zero_allowed):
         raise InputError(f"{name} must be {'zero or more' if zero_allowed else 'positive'}, not {value!r}")
     return float(value)
 
@@ -72,46 +81,66 @@ def _three_counts(name: str, value: Any) -> list[int]:
     return [_count(name, count) for count in value]
 
 
-def _gamma_only(value: Any) -> list[int]:
-    size = _three_counts("kpts", value.get("size") if isinstance(value, Mapping) else value)
-    if size != [1, 1, 1] or (isinstance(value, Mapping) and set(value) - {"size", "gamma"}):
-        raise InputError("k-points other than Γ are not supported yet: repeat the cell instead")
-    return size
+def _kpts(value: Any) -> list[int] | dict[str, Any]:
+    if not isinstance(value, Mapping):
+        return _three_counts("kpts", value)
+    if set(value) - {"size", "gamma"} or value.get("gamma") not in (None, True, False):
+        raise InputError(f"kpts takes three sizes, or a dict with 'size' and 'gamma' (True or False), not {value!r}")
+    gamma = {} if value.get("gamma") is None else {"gamma": bool(value["gamma"])}
+    return {"size": _three_counts("kpts", value.get("size"))} | gamma
 
 
-def _builtin_names(value: Any) -> dict[str, str]:
-    if not isinstance(value, Mapping) or not all(
-        str(name)[:1] == "q" and str(name)[1:].isdigit() for name in value.values()
-    ):
-        raise InputError("pseudopotential files are not supported yet: name built-in ones, as in {'Ga': 'q3'}")
-    for symbol, name in value.items():
+def _mesh(kpts: list[int] | dict[str, Any] | None) -> KMesh:
+    """As in ASE: an even size avoids Γ, unless `gamma` says that every size must include it or avoid it."""
+    given: dict[str, Any] = kpts if isinstance(kpts, dict) else {"size": kpts or [1, 1, 1]}
+    return KMesh(tuple(given["size"]), tuple(not given.get("gamma", count % 2) for count in given["size"]))
+
+
+def _pseudopotentials(value: Any) -> str | dict[str, str]:
+    """Paths become absolute, so that a run resumes from anywhere."""
+
+    def plain(choice: Any) -> str:
+        if not isinstance(choice, str | os.PathLike):
+            raise InputError(f"pseudopotentials takes a folder, or a dict of files and built-in names, not {choice!r}")
+        return (
+            choice if isinstance(choice, str) and is_builtin_name(choice) else str(Path(choice).expanduser().absolute())
+        )
+
+    if not isinstance(value, Mapping):
+        if not Path(plain(value)).is_dir():
+            raise InputError(f"pseudopotentials: {value} is not a folder; name a file with its symbol, as in Si=FILE")
+        return plain(value)
+    for symbol in value:
         if symbol not in chemical_symbols:
             raise InputError(f"pseudopotentials: {symbol!r} is not a chemical symbol")
-        builtin_pseudopotential(symbol, "lda", name)
-    return dict(value)
+    return {symbol: plain(choice) for symbol, choice in value.items()}
 
 
 def _checked(name: str, value: Any) -> Any:
     match name:
         case "xc":
-            return _choice(name, value, ["lda"], planned=["pw92", "teter", "pbe", "pbesol"])
+            return _choice(name, value, list(FUNCTIONALS))
         case "accuracy":
             return _choice(name, value, list(PRESETS))
         case "solver":
-            return _choice(name, value, ["auto", "dense", "iterative"], planned=["poles"])
-        case "smearing" | "ecut" | "basis_per_atom" | "penalty" | "scf_tolerance" | "buffer":
-            return _positive(name, value, zero_allowed=name == "buffer")
+            return _choice(name, value, ["auto", "dense", "iterative", "poles"])
+        case "dispersion":
+            return _choice(name, "d3" if value is True else value or "none", ["none", *DAMPINGS])
         case "max_iterations":
             return _count(name, value)
         case "partition":
             return _three_counts(name, value)
         case "kpts":
-            return _gamma_only(value)
+            return _kpts(value)
         case "pseudopotentials":
-            return _builtin_names(value)
-    if value:
-        raise InputError(f"{name}={value!r} is not supported yet")
-    return value
+            return _pseudopotentials(value)
+        case "charge":
+            return _finite(name, value)
+        case "spinpol":
+            if value not in (True, False):
+                raise InputError(f"spinpol must be True or False, not {value!r}")
+            return bool(value)
+    return _positive(name, value, zero_allowed=name == "buffer")
 
 
 def checked_keywords(keywords: Mapping[str, Any]) -> dict[str, Any]:
@@ -155,12 +184,39 @@ def _structure_from(atoms: Atoms) -> Structure:
     return structure
 
 
+def _moments(atoms: Atoms, spinpol: bool | None) -> np.ndarray | None:
+    moments = atoms.get_initial_magnetic_moments()
+    if spinpol is False or (spinpol is None and not moments.any()):
+        return None
+    if moments.ndim > 1 or not np.isfinite(moments).all():
+        raise InputError("each atom's magnetic moment must be one finite number: only collinear spin is supported")
+    return moments
+
+
+def _check_electrons(system: System) -> None:
+    if system.electrons < 1e-3:
+        raise InputError(
+            f"a charge of {system.charge:g} leaves none of the {system.valences.sum():g} valence electrons"
+        )
+    for atom in np.flatnonzero(np.abs(0 if system.moments is None else system.moments) > system.valences):
+        raise InputError(f"the magnetic moment of atom {atom} exceeds its {system.valences[atom]:g} valence electrons")
+
+
 def system_from(atoms: Atoms, keywords: Mapping[str, Any]) -> System:
     given, structure = DEFAULTS | dict(keywords), _structure_from(atoms)
-    if given["spinpol"] is None and atoms.get_initial_magnetic_moments().any():
-        raise InputError("the atoms carry magnetic moments, and spin is not supported yet: spinpol=False ignores them")
-    names = given["pseudopotentials"] or {}
-    pseudopotentials = {
-        symbol: builtin_pseudopotential(symbol, "lda", names.get(symbol)) for symbol in structure.species
+    xc, dispersion = given["xc"], None if given["dispersion"] == "none" else given["dispersion"]
+    family = "pbe" if FUNCTIONALS[xc].mu else "lda"
+    pseudos = {
+        symbol: chosen_pseudopotential(symbol, family, given["pseudopotentials"]) for symbol in structure.species
     }
-    return System(structure, dict(pseudopotentials), given["smearing"] / Hartree)
+    for pseudo in pseudos.values():
+        if pseudo.functional not in (None, xc) and world().rank == 0:
+            warnings.warn(
+                f"{pseudo.name} was made with the functional {pseudo.functional}, and xc is {xc}", stacklevel=1
+            )
+    if dispersion:
+        library(xc)
+    moments, mesh = _moments(atoms, given["spinpol"]), _mesh(given["kpts"])
+    system = System(structure, pseudos, given["smearing"] / Hartree, xc, given["charge"], moments, mesh, dispersion)
+    _check_electrons(system)
+    return system

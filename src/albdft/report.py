@@ -7,7 +7,10 @@ import numpy as np
 from ase import Atoms
 from ase.units import Bohr, Hartree
 
+from albdft.model.occupations import Occupations
+from albdft.model.structure import volume
 from albdft.model.system import System
+from albdft.parallel.communicator import world
 from albdft.parallel.threads import thread_count
 from albdft.scf.memory import expected_bytes
 from albdft.scf.presets import functions_per_element
@@ -21,6 +24,11 @@ def settings_used(system: System, settings: Settings) -> dict[str, Any]:
     return {
         "smearing": system.smearing * Hartree,
         "pseudopotentials": {symbol: pseudo.name for symbol, pseudo in system.pseudopotentials.items()},
+        "kpts": list(system.kpoints.size),
+        "charge": system.charge,
+        "spinpol": system.spins == 2,
+        "dispersion": system.dispersion,
+        "ranks": world().size,
         "ecut": settings.cutoff * Hartree,
         "partition": list(settings.partition),
         "buffer": settings.buffer * Bohr,
@@ -30,7 +38,7 @@ def settings_used(system: System, settings: Settings) -> dict[str, Any]:
     }
 
 
-def summary(state: GroundState, settings: dict[str, Any], seconds: dict[str, float]) -> dict[str, Any]:
+def summary(system: System, state: GroundState, settings: dict[str, Any], seconds: dict[str, float]) -> dict[str, Any]:
     basis = {"basis_per_atom": sum(state.basis_sizes) / len(state.forces), "penalty": state.penalty}
     return {
         "converged": True,
@@ -39,6 +47,8 @@ def summary(state: GroundState, settings: dict[str, Any], seconds: dict[str, flo
         "zero_smearing_energy": state.energies.zero_smearing * Hartree,
         "energies": {name: value * Hartree for name, value in asdict(state.energies).items()},
         "fermi_level": state.occupations.fermi_level * Hartree,
+        "band_gap": _band_gap(system, state.occupations),
+        "magnetic_moment": magnetic_moment(system, state),
         "forces": (state.forces * Hartree / Bohr).tolist(),
         "scf_steps": state.steps,
         "scf_residual": state.residual,
@@ -48,36 +58,67 @@ def summary(state: GroundState, settings: dict[str, Any], seconds: dict[str, flo
     }
 
 
-def ase_results(state: GroundState) -> dict[str, Any]:
-    occupations = state.occupations
+def magnetic_moment(system: System, state: GroundState) -> float:
+    return float(np.mean(state.density[0] - state.density[-1]) * volume(system.structure.cell))
+
+
+def _levels(system: System, occupations: Occupations) -> dict[str, np.ndarray]:
+    """As [spin, k-point, band], unless the solver finds none."""
+    if not occupations.eigenvalues:
+        return {}
     # The highest states of a partitioned cell are not converged, or belong to the basis rather than to the system.
-    bands = min(len(occupations.numbers), np.count_nonzero(occupations.numbers > 1e-8) + 4)
+    wanted = max(np.count_nonzero(fillings > 5e-9) for fillings in occupations.fillings) + 4
+    bands, shape = min(wanted, *map(len, occupations.fillings)), (system.spins, len(system.kpoints.points), -1)
+    values, fillings = (
+        np.reshape([row[:bands] for row in rows], shape) for rows in (occupations.eigenvalues, occupations.fillings)
+    )
+    return {"eigenvalues": values * Hartree, "occupations": fillings * 2 / system.spins}
+
+
+def _band_gap(system: System, occupations: Occupations) -> float | None:
+    """Zero if a band is only partly below the Fermi level, and None if the solver finds no levels."""
+    if not occupations.eigenvalues:
+        return None
+    filled = np.reshape([np.count_nonzero(f > 0.5) for f in occupations.fillings], (system.spins, -1))
+    if np.ptp(filled, axis=1).any() or abs(filled[:, 0].sum() * 2 / system.spins - system.electrons) > 1e-6:
+        return 0.0
+    levels = np.sort(np.concatenate(occupations.eigenvalues))
+    return float(levels[filled.sum()] - levels[filled.sum() - 1]) * Hartree
+
+
+def ase_results(system: System, state: GroundState) -> dict[str, Any]:
     return {
         "energy": state.energies.free * Hartree,
         "free_energy": state.energies.free * Hartree,
         "forces": state.forces * Hartree / Bohr,
-        "fermi_level": occupations.fermi_level * Hartree,
-        "eigenvalues": occupations.eigenvalues[None, None, :bands] * Hartree,
-        "occupations": occupations.numbers[None, None, :bands],
-        "ibz_kpoints": np.zeros((1, 3)),
-        "kpoint_weights": np.ones(1),
-    }
+        "magmom": magnetic_moment(system, state),
+        "fermi_level": state.occupations.fermi_level * Hartree,
+        "ibz_kpoints": system.kpoints.points,
+        "kpoint_weights": system.kpoints.weights,
+    } | _levels(system, state.occupations)
 
 
 def header(atoms: Atoms, system: System, settings: Settings, xc: str, accuracy: str) -> str:
     elements = " × ".join(map(str, settings.partition))
     buffer = f"buffer {settings.buffer * Bohr:.2f} Å ({settings.buffer:.2f} Bohr)"
     periodic = "" if atoms.pbc.all() else ", treated as periodic in all directions"
+    mesh = system.kpoints
+    physics = [xc.upper() + (f"+{system.dispersion.upper()}" if system.dispersion else "")]
+    physics += [
+        f"{' × '.join(map(str, mesh.size))} k-points ({len(mesh.points)} distinct)" if any(mesh.sampled) else "Γ point"
+    ]
+    physics += ["spin-polarised"] * (system.spins - 1) + [f"charge {system.charge:+g}"] * bool(system.charge)
+    ranks, each = (f"{world().size} ranks of ", " on each rank") if world().size > 1 else ("", "")
     rows = {
         "structure": f"{atoms.get_chemical_formula()}, {system.electrons:g} electrons{periodic}",
-        "physics": f"{xc.upper()}, Γ point, Fermi-Dirac kT = {system.smearing * Hartree:.4g} eV",
+        "physics": f"{', '.join(physics)}, Fermi-Dirac kT = {system.smearing * Hartree:.4g} eV",
         "pseudopotentials": ", ".join(f"{s} {pseudo.name}" for s, pseudo in system.pseudopotentials.items()),
         "accuracy": f"{accuracy}, SCF to a residual of {settings.scf_tolerance:g}",
         "cutoff": f"{settings.cutoff * Hartree:.0f} eV ({settings.cutoff:.4g} Ha)",
         "elements": "one, which is plain planewaves" if settings.planewaves_only else f"{elements}, {buffer}",
         "basis": f"about {functions_per_element(system, settings):.0f} functions in each element",
-        "solver": f"{settings.solver}, {thread_count()} threads",
-        "memory": f"about {expected_bytes(system, settings) / 1e9:.1f} GB",
+        "solver": f"{settings.solver}, {ranks}{thread_count()} threads",
+        "memory": f"about {expected_bytes(system, settings) / 1e9:.1f} GB{each}",
     }
     return "\n".join(f"{name:18}{text}" for name, text in rows.items())
 
@@ -91,7 +132,13 @@ def closing_tables(result: dict[str, Any]) -> str:
     totals = {name: result[name] for name in ("free_energy", "internal_energy", "zero_smearing_energy", "fermi_level")}
     seconds, settings = result["timings"], result["settings"]
     lines = ["", f"{'energy':26}{'eV':>17}"]
-    lines += [f"{name.replace('_', ' '):26}{value:17.6f}" for name, value in (result["energies"] | totals).items()]
+    lines += [
+        f"{name.replace('_', ' '):26}{value:17.6f}"
+        for name, value in (result["energies"] | totals).items()
+        if value or name != "dispersion"
+    ]
+    lines += [f"{'band gap':26}{result['band_gap']:17.6f}"] if result["band_gap"] else []
+    lines += [f"{'magnetic moment (μB)':26}{result['magnetic_moment']:17.6f}"] if settings["spinpol"] else []
     lines += ["", f"{settings['basis_per_atom']:.1f} basis functions per atom, penalty {settings['penalty']:.2f}"]
     lines += ["", f"{'time':12}{'seconds':>9}{'share':>7}"]
     lines += [f"{name:12}{value:9.2f}{value / seconds['total']:7.0%}" for name, value in seconds.items()]

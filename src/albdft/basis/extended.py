@@ -38,8 +38,8 @@ class Windows:
         self._partition, self._shape = partition, shape
         self.points_per_element = np.array(shape) // partition.counts
         self._offsets = [
-            np.arange(ceil(-margin * n), floor((1 + margin) * n) + 1 if count > 1 else n)
-            for margin, n, count in zip(partition.margins, self.points_per_element, partition.counts, strict=True)
+            np.arange(ceil(-margin * n), floor((1 + margin) * n) + 1 if split else n)
+            for margin, n, split in zip(partition.margins, self.points_per_element, partition.is_split, strict=True)
         ]
         self.coordinates = [offsets / n for offsets, n in zip(self._offsets, self.points_per_element, strict=True)]
         self.weights = [fade(partition, axis, t) for axis, t in enumerate(self.coordinates)]
@@ -114,6 +114,6 @@ def atoms_by_element(partition: Partition, fractional: np.ndarray) -> list[list[
     found: list[list[tuple[int, np.ndarray]]] = [[] for _ in range(len(partition))]
     reach = partition.margins + _BEYOND / heights(partition.element_cell)
     for atom, point in enumerate(fractional):
-        for element, centre in partition.elements_near(point, reach):
+        for element, centre, _ in partition.elements_near(point, reach):
             found[element].append((atom, centre))
     return found

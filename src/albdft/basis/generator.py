@@ -30,7 +30,7 @@ class BasisGenerator:
 
     def __init__(self, discretization: Discretization, system: System, dtype: type) -> None:
         self._discretization, self._dtype = discretization, dtype
-        self.windows = Windows(discretization.partition, discretization.grid.shape)
+        self._windows = Windows(discretization.partition, discretization.grid.shape)
         self._extended: Callable[[float, float, float], ExtendedElements] = cache(self._new_extended)
         projector_error = max(discretization.tolerance, 1e-7)
         self._fine = self._extended(discretization.wavevector, discretization.oversampling, projector_error)
@@ -42,7 +42,7 @@ class BasisGenerator:
 
     def _new_extended(self, wavevector: float, oversampling: float, tolerance: float) -> ExtendedElements:
         planewaves = Planewaves(self._discretization.partition, wavevector, oversampling, self._dtype)
-        return ExtendedElements(planewaves, self.windows, tolerance)
+        return ExtendedElements(planewaves, self._windows, tolerance)
 
     def move_atoms(self, system: System) -> None:
         self._system = system
@@ -58,7 +58,7 @@ class BasisGenerator:
         # Noise breaks any symmetry, so that a state missing from the guess can still be found.
         noise = np.random.default_rng(element).random((count, len(planewaves)), np.float32) - 0.5
         guess = (noise * (2e-3 / (1 + planewaves.kinetic) ** 2)).astype(self._dtype)
-        guess[: len(states), planewaves.find(coarse.planewaves.modes)] += states
+        guess[: len(states)] += planewaves.adopt(states, coarse.planewaves)
         return guess
 
     def _eigenvectors(
@@ -95,10 +95,9 @@ class BasisGenerator:
         rough = self._extended(_ROUGH_WAVEVECTOR * self.planewaves.wavevector, _ROUGH_OVERSAMPLING, tolerance / 4)
         if len(rough.planewaves) < 6 * len(weights):
             rough = self._fine
-        start = np.zeros((0, len(rough.planewaves)), self._dtype)
+        start: np.ndarray = np.zeros((0, len(rough.planewaves)), self._dtype)
         vectors = self._eigenvectors(rough, element, potential, start, weights, tolerance)[0]
-        self.vectors[element] = np.zeros((len(vectors), len(self.planewaves)), self._dtype)
-        self.vectors[element][:, self.planewaves.find(rough.planewaves.modes)] = vectors
+        self.vectors[element] = self.planewaves.adopt(vectors, rough.planewaves)
 
     def _restricted(self, vectors: np.ndarray) -> np.ndarray:
         restricted = np.empty((len(vectors), *self._discretization.box))

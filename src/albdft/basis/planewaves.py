@@ -9,7 +9,6 @@ from math import ceil, floor, pi
 
 import numpy as np
 
-from albdft.basis.smooth_projectors import smooth_table
 from albdft.grids.axis import point_count, uniform_points, waves
 from albdft.grids.partition import Partition
 from albdft.grids.separable import Layout, Patch, SeparableTransform
@@ -17,6 +16,7 @@ from albdft.grids.uniform import highest_modes
 from albdft.model.pseudopotential import Pseudopotential
 from albdft.model.structure import heights, volume
 from albdft.terms.projector_table import projector_values
+from albdft.terms.smooth_projectors import smooth_table
 
 _LONG_WAVES = 0.55  # of the cutoff's wavevector: a sixth of the functions, with nearly all of a low state's weight
 
@@ -61,9 +61,15 @@ class Planewaves:
         place = np.ravel_multi_index((short, *np.abs(modes).T), (2, *self._highest + 1))
         return 8 * place + (modes < 0) @ [4, 2, 1]
 
-    def find(self, modes: np.ndarray) -> np.ndarray:
-        """The index of each of these Miller indices."""
-        return np.searchsorted(self._rank(self.modes), self._rank(modes))
+    def adopt(self, rows: np.ndarray, other: "Planewaves") -> np.ndarray:
+        """Rows of coefficients from another cutoff or a strained cell, on the Miller indices that both have."""
+        reach = np.maximum(self._highest, other._highest)
+        keys = [np.ravel_multi_index(tuple((waves.modes + reach).T), 2 * reach + 1) for waves in (self, other)]
+        _, here, there = np.intersect1d(keys[0], keys[1], assume_unique=True, return_indices=True)
+        adopted: np.ndarray = np.zeros((len(rows), len(self)), self.dtype)
+        for new, old in zip(adopted, rows, strict=True):
+            new[here] = old[there]
+        return adopted
 
     def projectors(self, pseudo: Pseudopotential, centre: np.ndarray, strengths: np.ndarray, tolerance: float) -> Patch:
         """The nonlocal term of an atom at these element coordinates."""

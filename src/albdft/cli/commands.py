@@ -19,13 +19,14 @@ from albdft.cli.options import keywords
 from albdft.cli.parser import given_settings
 from albdft.cli.schedule import build_stages
 from albdft.errors import InputError
+from albdft.parallel.communicator import on_first_rank
 from albdft.workflows import calculators
 from albdft.workflows.checks import atom_indices, positive
 from albdft.workflows.folder import CHECKPOINT
 from albdft.workflows.structures import read_structure
 
 _WORKFLOWS: dict[str, tuple[Callable[..., dict[str, Any]], tuple[options.Option, ...]]] = {
-    "scf": (workflows.scf, ()),
+    "scf": (workflows.scf, options.SCF),
     "relax": (workflows.relax, options.RELAX),
     "phonons": (workflows.phonons, options.PHONONS),
     "md": (workflows.md, options.MD),
@@ -116,6 +117,7 @@ def _controls(settings: dict[str, Any]) -> dict[str, Any]:
     return keywords(options.CONTROLS, settings) | {"progress": None if settings.get("quiet") else stream}
 
 
+@on_first_rank
 def _unused_folder(name: str) -> Path:
     candidates = (Path("runs") / (name if number == 1 else f"{name}-{number}") for number in count(1))
     return next(folder for folder in candidates if not folder.exists())

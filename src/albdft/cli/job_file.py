@@ -8,7 +8,7 @@ from typing import Any
 from albdft.cli.options import JOB_COMMANDS, STAGE, STRUCTURE_FILE, Option, options_of
 from albdft.cli.units import suggestion
 from albdft.errors import InputError
-from albdft.workflows.text import read_text
+from albdft.text import read_text
 
 
 def read_job_file(path: Path, command: str) -> dict[str, Any]:

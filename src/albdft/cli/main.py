@@ -7,12 +7,13 @@ import shlex
 import signal
 import sys
 from collections.abc import Sequence
-from contextlib import suppress
+from contextlib import redirect_stdout, suppress
 
 from albdft.cli import analyze
 from albdft.cli.commands import Invocation, prepare_job, prepare_resume
 from albdft.cli.parser import parse_arguments
 from albdft.errors import InputError, SCFError
+from albdft.parallel.communicator import is_later_rank, on_first_rank, world
 from albdft.workflows import RunStopped
 from albdft.workflows.folder import CHECKPOINT, RESULT
 
@@ -24,7 +25,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # An ASCII terminal cannot show Å.
     try:
-        return _dispatch(sys.argv[1:] if arguments is None else arguments)
+        with world().failing_together(lambda error: BAD_INPUT if isinstance(error, InputError) else SYSTEM_ERROR):
+            return _dispatch(sys.argv[1:] if arguments is None else arguments)
     except InputError as error:
         return _fail(BAD_INPUT, f"error: {error}")
     except OSError as error:
@@ -38,9 +40,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _dispatch(arguments: Sequence[str]) -> int:
-    parsed = parse_arguments(arguments)
+    with redirect_stdout(io.StringIO() if world().rank else sys.stdout):  # --help
+        parsed = parse_arguments(arguments)
     if parsed.command == "analyze":
-        analyze.run(parsed)
+        on_first_rank(analyze.run)(parsed)
         return DONE
     return _execute(prepare_resume(parsed) if parsed.command == "resume" else prepare_job(parsed))
 
@@ -59,14 +62,15 @@ def _execute(invocation: Invocation) -> int:
         hint = f"; the last checkpoint is whole, so fix that and continue with: {resume}"
         hint = hint if (invocation.folder / CHECKPOINT).exists() else ""
         return _fail(SYSTEM_ERROR, f"error: cannot write to {invocation.folder}: {error.strerror or error}{hint}")
-    if invocation.prints_json:
+    if invocation.prints_json and world().rank == 0:
         print(json.dumps(json.loads((invocation.folder / RESULT).read_text(encoding="utf-8"))), flush=True)
     return status
 
 
 def _fail(status: int, message: str) -> int:
     with suppress(OSError):
-        print("albdft:", *message.split(), file=sys.stderr)
+        if not is_later_rank():
+            print("albdft:", *message.split(), file=sys.stderr)
     return status
 
 

@@ -50,7 +50,7 @@ FIX = Option("fix", values.indices, "ATOM", "atoms to hold in place, counted fro
 
 MAX_ITERATIONS = Option("max_iterations", values.integer, "N", "most SCF steps for one geometry")
 CALCULATOR = (
-    Option("xc", values.word, "NAME", "exchange-correlation functional (default: lda)"),
+    Option("xc", values.word, "NAME", "lda (the default), pw92, teter, pbe or pbesol"),
     Option("smearing", _ENERGY, "ENERGY", "Fermi-Dirac kT, such as 0.1eV (the default) or 973K"),
     Option("accuracy", choice(("md", "normal", "tight")), "NAME", "md, normal (the default) or tight"),
     Option("ecut", _ENERGY, "ENERGY", "planewave cutoff of the local problems, such as 20Ha"),
@@ -58,12 +58,12 @@ CALCULATOR = (
     Option("basis_per_atom", values.number, "N", "mean number of basis functions per atom"),
     Option("buffer", _LENGTH, "LENGTH", "width added on each side of an element, such as 4bohr"),
     Option("penalty", values.number, "ALPHA", "interior penalty, in atomic units (default: chosen for stability)"),
-    Option("solver", values.word, "NAME", "solver for the density matrix (default: auto)"),
+    Option("solver", values.word, "NAME", "auto (the default), dense, iterative or poles"),
     Option("pseudopotentials", values.pseudopotentials, "CHOICE", "a folder, or pairs such as Ga=q3 As=FILE", "+"),
     Option("kpts", values.k_points, "N", "k-point grid (default: the Gamma point)", nargs=3),
     Option("charge", values.number, "Q", "net charge of the cell, in units of e"),
     Option("spinpol", values.flag, "", "spin polarisation (default: on if the atoms carry magnetic moments)"),
-    Option("dispersion", values.word, "NAME", "dispersion correction (default: none)"),
+    Option("dispersion", values.word, "NAME", "none (the default), d3 (Becke-Johnson damping) or d3zero"),
     Option("scf_tolerance", values.number, "X", "density residual per electron at which the SCF loop ends"),
     MAX_ITERATIONS,
 )
@@ -89,6 +89,12 @@ OUTPUT = (
     Option("quiet", values.flag, "", "show no progress"),
 )
 
+SCF = (
+    Option("stress", values.flag, "", "calculate the stress tensor"),
+    Option("dos", values.flag, "", "write the density of states, as a table and a plot"),
+    Option("bands", values.text, "PATH", "write the band structure along a path such as GXWL, or 'auto'; needs --kpts"),
+    Option("cube", values.flag, "", "write the density and the potential as cube files"),
+)
 RELAX = (
     Option("fmax", quantity("force"), "FORCE", "largest force at the end: 0.05 (eV/Å, the default), 1e-3Ha/bohr"),
     Option("max_steps", values.integer, "N", "most moves (default: 200)"),
@@ -146,7 +152,13 @@ RESUME = (
     MAX_ITERATIONS,
 )
 
-_OWN_OPTIONS = {"scf": (), "relax": (*RELAX, FIX), "phonons": (*PHONONS, FIX), "md": (*STAGE, *MD, FIX), "pulay": PULAY}
+_OWN_OPTIONS = {
+    "scf": SCF,
+    "relax": (*RELAX, FIX),
+    "phonons": (*PHONONS, FIX),
+    "md": (*STAGE, *MD, FIX),
+    "pulay": PULAY,
+}
 JOB_COMMANDS = tuple(_OWN_OPTIONS)
 
 

@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from albdft.dg.matrix import Coupling
 from albdft.grids.discretization import Discretization
 from albdft.grids.partition import Partition
 from albdft.grids.separable import along_axis
 from albdft.parallel.linalg import eigh, gram, symmetric_product, whitening
-from albdft.parallel.threads import parallel_map
+from albdft.parallel.ownership import Face, Ownership
+from albdft.parallel.threads import parallel_dict
 
 
 class Trace(NamedTuple):
@@ -25,11 +25,10 @@ class Trace(NamedTuple):
 class ElementKinetic:
     volume_term: np.ndarray  # ½ <∇φ, ∇φ>
     traces: dict[int, tuple[Trace, Trace]]  # at t = 0 and t = 1, for each split axis
-    least_penalty: float
 
 
-def _volume_term(discretization: Discretization, basis: np.ndarray) -> np.ndarray:
-    axes, metric = discretization.axes, discretization.partition.metric
+def _volume_term(discretization: Discretization, basis: np.ndarray, metric: np.ndarray) -> np.ndarray:
+    axes = discretization.axes
     a, b, c = (metric[i, i] * axis.stiffness / 2 for i, axis in enumerate(axes))
     diagonal = np.maximum(a[:, None, None] + b[:, None] + c, 0).astype(basis.dtype).ravel()
     skew = [(i, j) for i, j in combinations(range(3), 2) if metric[i, j]]
@@ -46,8 +45,9 @@ def _volume_term(discretization: Discretization, basis: np.ndarray) -> np.ndarra
     return symmetric_product(basis, images)
 
 
-def _traces(discretization: Discretization, basis: np.ndarray, normal: int) -> tuple[Trace, Trace]:
-    axes, metric, ends = discretization.axes, discretization.partition.metric[normal], np.array([0.0, 1.0])
+def _traces(discretization: Discretization, basis: np.ndarray, normal: int, metric: np.ndarray) -> tuple[Trace, Trace]:
+    """`metric` is the row of the `normal` axis."""
+    axes, ends = discretization.axes, np.array([0.0, 1.0])
     evaluation = np.vstack([axes[normal].values(ends), metric[normal] * axes[normal].slopes(ends)])
     faces = along_axis(evaluation.astype(basis.dtype), basis.reshape(-1, *discretization.box), normal + 1)
     values, fluxes = np.split(faces, 2, axis=normal + 1)
@@ -62,8 +62,9 @@ def _traces(discretization: Discretization, basis: np.ndarray, normal: int) -> t
     return lower, upper
 
 
-def _least_penalty(partition: Partition, volume_term: np.ndarray, traces: dict[int, tuple[Trace, Trace]]) -> float:
+def least_penalty(partition: Partition, element: ElementKinetic) -> float:
     """The form is coercive for α ≥ C/4, where ‖∂φ/∂n‖² on the faces ≤ C ‖∇φ‖² in the element."""
+    volume_term, traces = element.volume_term, element.traces
     if not traces:
         return 0.0
     on_faces = sum(t.flux @ t.flux.T / partition.metric[a, a] ** 0.5 for a, pair in traces.items() for t in pair)
@@ -71,10 +72,10 @@ def _least_penalty(partition: Partition, volume_term: np.ndarray, traces: dict[i
     return float(eigh(white @ on_faces @ white.T)[0][-1]) / 4
 
 
-def element_kinetic(discretization: Discretization, basis: np.ndarray) -> ElementKinetic:
-    volume_term = _volume_term(discretization, basis).astype(float)
-    traces = {axis: _traces(discretization, basis, axis) for axis in discretization.partition.split_axes}
-    return ElementKinetic(volume_term, traces, _least_penalty(discretization.partition, volume_term, traces))
+def element_kinetic(discretization: Discretization, basis: np.ndarray, metric: np.ndarray) -> ElementKinetic:
+    """Linear in the metric ∇t_a·∇t_b."""
+    traces = {axis: _traces(discretization, basis, axis, metric[axis]) for axis in discretization.partition.split_axes}
+    return ElementKinetic(_volume_term(discretization, basis, metric).astype(float), traces)
 
 
 def _face_block(left: Trace, left_sign: int, right: Trace, right_sign: int, penalty: float) -> np.ndarray:
@@ -85,20 +86,23 @@ def _face_block(left: Trace, left_sign: int, right: Trace, right_sign: int, pena
 
 
 def kinetic_blocks(
-    partition: Partition, elements: list[ElementKinetic], penalty: float
-) -> tuple[list[np.ndarray], list[Coupling]]:
-    """The diagonal blocks and the couplings."""
+    faces: list[Face], ownership: Ownership, elements: dict[int, ElementKinetic], penalties: list[float]
+) -> tuple[dict[int, np.ndarray], dict[Face, np.ndarray]]:
+    """The diagonal blocks of this rank's elements, and the couplings through their upper faces.
 
-    def blocks(element: int) -> tuple[np.ndarray, list[Coupling]]:
-        diagonal, couplings = elements[element].volume_term.copy(), []
-        for axis, (lower, upper) in elements[element].traces.items():
-            scaled = float(penalty * partition.metric[axis, axis] ** 0.5)  # the face's area over the element's volume
-            diagonal += _face_block(lower, -1, lower, -1, scaled) + _face_block(upper, 1, upper, 1, scaled)
-            beyond = partition.neighbour(element, axis)
-            couplings.append(
-                Coupling(element, beyond, _face_block(upper, 1, elements[beyond].traces[axis][0], -1, scaled))
+    `penalties` holds, for each axis, α times the face's area over the element's volume.
+    """
+    beyond = ownership.across(faces, lambda face: elements[face.upper].traces[face.axis][0], downward=True)
+
+    def diagonal(k: int) -> np.ndarray:
+        block = elements[k].volume_term.copy()
+        for axis, (lower, upper) in elements[k].traces.items():
+            block += _face_block(lower, -1, lower, -1, penalties[axis]) + _face_block(
+                upper, 1, upper, 1, penalties[axis]
             )
-        return diagonal, couplings
+        return block
 
-    results = parallel_map(blocks, range(len(elements)))
-    return [diagonal for diagonal, _ in results], [coupling for _, couplings in results for coupling in couplings]
+    def coupling(face: Face) -> np.ndarray:
+        return _face_block(elements[face.lower].traces[face.axis][1], 1, beyond[face], -1, penalties[face.axis])
+
+    return parallel_dict(diagonal, elements), parallel_dict(coupling, sorted(beyond))

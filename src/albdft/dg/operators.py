@@ -1,17 +1,26 @@
-"""The Hamiltonian, the density and the nonlocal forces in one adaptive local basis."""
+"""The Hamiltonian, the density, and the forces and stress that depend on the basis, in one adaptive local basis."""
 
-from collections import defaultdict
 from dataclasses import replace
+from itertools import combinations_with_replacement
+from typing import NamedTuple
 
 import numpy as np
 
-from albdft.dg.kinetic import element_kinetic, kinetic_blocks
+from albdft.dg.bloch import BlochMap, RealSpaceDensityMatrix
+from albdft.dg.kinetic import ElementKinetic, element_kinetic, kinetic_blocks, least_penalty
 from albdft.dg.matrix import BlockHamiltonian, DensityMatrix
 from albdft.grids.discretization import Discretization
 from albdft.parallel.linalg import eigh, symmetric_product
 from albdft.parallel.monitor import Monitor
+from albdft.parallel.ownership import Ownership
 from albdft.parallel.threads import product
 from albdft.terms.nonlocal_potential import NonlocalPotential
+
+
+class NonlocalTerm(NamedTuple):
+    energy: float
+    forces: np.ndarray
+    strain_derivative: np.ndarray
 
 
 class Operators:
@@ -23,26 +32,41 @@ class Operators:
     def __init__(
         self,
         discretization: Discretization,
-        bases: list[np.ndarray],
+        ownership: Ownership,
+        bases: dict[int, np.ndarray],
         projectors: NonlocalPotential,
+        kpoints: np.ndarray,
         penalty: float,
         margin: float | None,
         monitor: Monitor,
     ) -> None:
         self._discretization, self._bases, self._projectors, self._monitor = discretization, bases, projectors, monitor
-        self._elements = range(len(bases))
-        kinetic = monitor.over_elements("assembly", lambda basis: element_kinetic(discretization, basis), bases)
-        self.least_penalty = max(element.least_penalty for element in kinetic)
-        self.penalty = penalty if margin is None or penalty >= self.least_penalty else margin * self.least_penalty
+        self._ownership, self._ranks, self._own = ownership, ownership.communicator, ownership.own
+        partition = discretization.partition
+        kinetic = self._kinetic("assembly", partition.metric)
+        bounds = monitor.over_elements("assembly", lambda k: least_penalty(partition, kinetic[k]), self._own)
         projections = monitor.over_elements(
-            "assembly", lambda k: product(projectors.coefficients(k), bases[k].T), self._elements
+            "assembly", lambda k: product(projectors.coefficients(k), bases[k].T), self._own
         )
         with monitor.stage("assembly"):
-            diagonal, couplings = kinetic_blocks(discretization.partition, kinetic, self.penalty)
-        self._fixed_part = BlockHamiltonian(diagonal, couplings, projections, projectors.indices, projectors.strengths)
+            self.least_penalty = max(self._ranks.all_gather(max(bounds.values(), default=0.0)))
+            self.penalty = penalty if margin is None or penalty >= self.least_penalty else margin * self.least_penalty
+            self.sizes = self._ranks.sum(np.array([len(bases.get(k, ())) for k in range(len(partition))]))
+            penalties = (self.penalty * np.sqrt(partition.metric.diagonal())).tolist()
+            diagonal, couplings = kinetic_blocks(partition.faces, ownership, kinetic, penalties)
+            couplings = dict(sorted((couplings | ownership.across(partition.faces, couplings.__getitem__)).items()))
+            self._fixed_part = BlockHamiltonian(
+                ownership, self.sizes, diagonal, couplings, projections, projectors.indices, projectors.strengths
+            )
+            self._maps = [BlochMap(self._fixed_part, projectors.cells, kpoint) for kpoint in kpoints]
 
-    def hamiltonian(self, potential: np.ndarray) -> BlockHamiltonian:
-        """Only the diagonal blocks depend on the potential, which is given on the uniform grid."""
+    def _kinetic(self, stage: str, metric: np.ndarray) -> dict[int, ElementKinetic]:
+        return self._monitor.over_elements(
+            stage, lambda k: element_kinetic(self._discretization, self._bases[k], metric), self._own
+        )
+
+    def hamiltonians(self, potential: np.ndarray, kpoints: np.ndarray | None = None) -> list[BlockHamiltonian]:
+        """One for each k-point. Only the diagonal blocks depend on the potential, which is on the uniform grid."""
         with self._monitor.stage("assembly"):
             at_nodes = self._discretization.transfer.to_nodes(potential)
 
@@ -51,42 +75,67 @@ class Operators:
             images = quadrature.multiply(quadrature.field(at_nodes[k]), self._bases[k])
             return self._fixed_part.diagonal[k] + symmetric_product(self._bases[k], images)
 
-        return replace(self._fixed_part, diagonal=self._monitor.over_elements("assembly", block, self._elements))
+        diagonal = self._monitor.over_elements("assembly", block, self._own)
+        maps = (
+            self._maps if kpoints is None else [BlochMap(self._fixed_part, self._projectors.cells, k) for k in kpoints]
+        )
+        return [replace(at.hamiltonian, diagonal=diagonal) for at in maps]
+
+    def summed(self, matrices: list[DensityMatrix]) -> DensityMatrix:
+        """Over the k-points. The methods below take this sum."""
+        return RealSpaceDensityMatrix(list(zip(self._maps, matrices, strict=True)))
 
     def density(self, matrix: DensityMatrix) -> np.ndarray:
         """Eq. (newdensity) on the uniform grid, from the natural orbitals of each diagonal block."""
-        negligible = float(np.finfo(self._discretization.dtype).eps) ** 0.75 * 1e-3
+        negligible, quadrature = (
+            float(np.finfo(self._discretization.dtype).eps) ** 0.75 * 1e-3,
+            self._discretization.quadrature,
+        )
+        at_nodes = np.zeros((len(self.sizes), *quadrature.shape))
 
-        def charges(k: int) -> np.ndarray:
-            weights, vectors = eigh(matrix.block(k, k).astype(float))
-            kept = weights > min(negligible, weights[-1] / 2)
-            natural = (vectors[:, kept] * np.sqrt(weights[kept])).T.astype(self._discretization.dtype)
-            return self._discretization.quadrature.sum_of_squares(product(natural, self._bases[k]))
+        def add_charges(k: int) -> None:
+            weights, vectors = eigh(matrix.diagonal(k))
+            kept = weights > negligible
+            if kept.any():
+                natural = (vectors[:, kept] * np.sqrt(weights[kept])).T.astype(self._discretization.dtype)
+                at_nodes[k] = quadrature.sum_of_squares(product(natural, self._bases[k]))
 
-        at_nodes = self._monitor.over_elements("density", charges, self._elements)
+        self._monitor.over_elements("density", add_charges, self._own)
         with self._monitor.stage("density"):
-            return self._discretization.transfer.to_grid(np.array(at_nodes))
+            return self._ranks.sum(self._discretization.transfer.to_grid(at_nodes))
 
-    def nonlocal_term(self, matrix: DensityMatrix, atom_count: int) -> tuple[float, np.ndarray]:
-        """The energy, and the forces of Eq. (nonlocaldm), from the blocks between elements that share a projector."""
-        indices, projections = self._projectors.indices, self._fixed_part.projections
-        holders = defaultdict(set)
-        for k in self._elements:
-            for projector in indices[k]:
-                holders[projector].add(k)
+    def nonlocal_term(self, matrix: DensityMatrix, atom_count: int) -> NonlocalTerm:
+        """With the forces of Eq. (nonlocaldm)."""
+        with self._monitor.stage("forces"):
+            projected = matrix.projected()
 
-        def share(k: int) -> tuple[float, list[tuple[int, np.ndarray]]]:
-            partners = np.zeros(projections[k].shape)
-            for other in sorted(set().union(*(holders[projector] for projector in indices[k]))):
-                _, here, there = np.intersect1d(indices[k], indices[other], assume_unique=True, return_indices=True)
-                partners[here] += projections[other][there] @ matrix.block(other, k)
-            partners *= self._projectors.strengths[indices[k], None]
+        def share(k: int) -> tuple[float, list[tuple[int, np.ndarray]], np.ndarray]:
+            partners = projected[k] * self._projectors.strengths[self._projectors.indices[k], None]
             on_element = product(partners.astype(self._discretization.dtype), self._bases[k])
-            return float(np.vdot(partners, projections[k])), self._projectors.forces(k, on_element)
+            return float(np.vdot(partners, self._fixed_part.projections[k])), *self._projectors.forces(k, on_element)
 
-        energy, forces = 0.0, np.zeros((atom_count, 3))
-        for element_energy, pieces in self._monitor.over_elements("forces", share, self._elements):
+        energy, forces, moments = np.zeros(1), np.zeros((atom_count, 3)), np.zeros((3, 3))
+        for element_energy, pieces, moment in self._monitor.over_elements("forces", share, self._own).values():
             energy += element_energy
+            moments += moment
             for atom, force in pieces:
                 forces[atom] += force
-        return energy, forces
+        energy, forces, moments = map(self._ranks.sum, (energy, forces, moments))
+        return NonlocalTerm(energy.item(), forces, moments + energy * np.eye(3))
+
+    def kinetic_strain_derivative(self, matrix: DensityMatrix) -> np.ndarray:
+        """The basis moves with the cell, which enters only through the metric ∇t_a·∇t_b."""
+        partition, faces = self._discretization.partition, matrix.faces()
+        diagonal = self._monitor.over_elements("stress", matrix.diagonal, self._own)
+        gradients, derivative = np.linalg.inv(partition.element_cell).T, np.zeros((3, 3))
+        for a, b in combinations_with_replacement(range(3), 2):
+            change = np.zeros((3, 3))
+            change[a, b] = change[b, a] = 1
+            penalties = (self.penalty / 2 * change.diagonal() / np.sqrt(partition.metric.diagonal())).tolist()
+            blocks, couplings = kinetic_blocks(
+                partition.faces, self._ownership, self._kinetic("stress", change), penalties
+            )
+            slope = sum(np.vdot(diagonal[k], blocks[k]) for k in blocks)
+            slope += 2 * sum(np.vdot(faces[face].astype(float), couplings[face]) for face in couplings)
+            derivative -= slope * (np.outer(gradients[a], gradients[b]) + np.outer(gradients[b], gradients[a]))
+        return self._ranks.sum(derivative)

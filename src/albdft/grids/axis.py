@@ -68,7 +68,7 @@ class Axis(ABC):
 
 
 class PeriodicAxis(Axis):
-    """An axis with one element: χ are the waves themselves, and the nodes are uniform."""
+    """An axis without faces: χ are the waves themselves, and the nodes are uniform."""
 
     def __init__(self, highest_mode: int, oversampling: float) -> None:
         count = point_count(highest_mode, oversampling)

@@ -15,8 +15,8 @@ class Discretization:
         self.grid = UniformGrid(partition.cell, grid_shape(partition, 2 * self.wavevector))
         modes = highest_modes(partition.extended_cell, self.wavevector).tolist()
         self.axes: list[Axis] = [
-            SplitAxis(mode, margin, oversampling, tolerance) if count > 1 else PeriodicAxis(mode, oversampling)
-            for mode, margin, count in zip(modes, partition.margins, partition.counts, strict=True)
+            SplitAxis(mode, margin, oversampling, tolerance) if split else PeriodicAxis(mode, oversampling)
+            for mode, margin, split in zip(modes, partition.margins, partition.is_split, strict=True)
         ]
         self.box = tuple(axis.size for axis in self.axes)
         self.transfer = GridTransfer(partition, self.grid, self.axes)

@@ -12,6 +12,9 @@ from math import ceil, floor, prod
 import numpy as np
 
 from albdft.model.structure import heights, volume
+from albdft.parallel.ownership import Face
+
+Cell = tuple[int, ...]  # a periodic image, counted along each cell vector
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,14 +22,19 @@ class Partition:
     cell: np.ndarray
     counts: tuple[int, ...]
     buffer: float  # perpendicular to the faces
+    sampled: tuple[bool, ...] = (False, False, False)  # axes with k-points, where even one element has faces
 
     def __len__(self) -> int:
         return prod(self.counts)
 
     @cached_property
+    def is_split(self) -> np.ndarray:
+        """Only these axes have faces and a buffer. Along the others an element is periodic."""
+        return (np.array(self.counts) > 1) | self.sampled
+
+    @cached_property
     def split_axes(self) -> tuple[int, ...]:
-        """Only these have faces and a buffer. Along the others an element is periodic."""
-        return tuple(axis for axis, count in enumerate(self.counts) if count > 1)
+        return tuple(np.flatnonzero(self.is_split).tolist())
 
     @cached_property
     def element_cell(self) -> np.ndarray:
@@ -45,7 +53,7 @@ class Partition:
     @cached_property
     def margins(self) -> np.ndarray:
         """The buffer in element coordinates."""
-        return np.where(np.array(self.counts) > 1, self.buffer / heights(self.element_cell), 0.0)
+        return np.where(self.is_split, self.buffer / heights(self.element_cell), 0.0)
 
     @cached_property
     def extended_cell(self) -> np.ndarray:
@@ -54,19 +62,18 @@ class Partition:
     def index(self, element: int) -> tuple[int, ...]:
         return tuple(int(i) for i in np.unravel_index(element, self.counts))
 
-    def neighbour(self, element: int, axis: int) -> int:
-        """The element beyond the face t = 1."""
-        index = list(self.index(element))
-        index[axis] += 1
-        return int(np.ravel_multi_index(tuple(index), self.counts, mode="wrap"))
+    @cached_property
+    def faces(self) -> list[Face]:
+        beyond = [np.roll(np.arange(len(self)).reshape(self.counts), -1, axis).ravel().tolist() for axis in range(3)]
+        return [Face(k, beyond[a][k], a, beyond[a][k] <= k) for k in range(len(self)) for a in self.split_axes]
 
-    def elements_near(self, fractional: np.ndarray, reach: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
-        """Each element within `reach` of an image of a point, with the image; both in element coordinates."""
+    def elements_near(self, fractional: np.ndarray, reach: np.ndarray) -> Iterator[tuple[int, np.ndarray, Cell]]:
+        """Each image of an element within `reach` of a point, the point in its coordinates, and the image's cell."""
         point = fractional * self.counts
         ranges = [
-            range(floor(t - r), ceil(t + r)) if count > 1 else range(1)
-            for t, r, count in zip(point, reach, self.counts, strict=True)
+            range(floor(t - r), ceil(t + r)) if split else range(1)
+            for t, r, split in zip(point, reach, self.is_split, strict=True)
         ]
         n0, n1, n2 = self.counts
         for i, j, k in product(*ranges):
-            yield ((i % n0) * n1 + j % n1) * n2 + k % n2, point - (i, j, k)
+            yield ((i % n0) * n1 + j % n1) * n2 + k % n2, point - (i, j, k), (i // n0, j // n1, k // n2)

@@ -69,7 +69,8 @@ class SeparableTransform:
     def patches(self, patches: Iterable[Patch]) -> Patches:
         """Their sum, as `multiply` takes it."""
         pieces, points = [np.zeros((0, 3), int)], [np.zeros(0, np.uint32)]
-        values, strengths = [np.zeros((0, GROUP), self._dtype)], [np.zeros(0)]
+        values: list[np.ndarray] = [np.zeros((0, GROUP), self._dtype)]
+        strengths = [np.zeros(0)]
         for patch in patches:
             x, y, z = (places[indices] for places, indices in zip(self._places, patch.indices, strict=True))
             for first in range(0, len(patch.values), GROUP):

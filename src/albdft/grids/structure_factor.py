@@ -57,9 +57,9 @@ def _gather_gradient(points: np.ndarray, values: np.ndarray, slopes: np.ndarray,
 
 
 class StructureFactor:
-    """S(G) = Σ exp(-iG·R) over some atoms, as `values`."""
+    """S(G) = Σ weight exp(-iG·R) over some atoms, as `values`."""
 
-    def __init__(self, grid: UniformGrid, fractional: np.ndarray) -> None:
+    def __init__(self, grid: UniformGrid, fractional: np.ndarray, weights: np.ndarray | float = 1.0) -> None:
         self._grid = grid
         self._shape = tuple(scipy.fft.next_fast_len(ceil(_OVERSAMPLING * n), real=True) for n in grid.shape)
         self._workers = fft_workers(prod(self._shape))
@@ -68,6 +68,8 @@ class StructureFactor:
         points = np.ceil(centres - _WIDTH / 2).astype(int) + np.arange(_WIDTH)
         self._points = points % np.array(self._shape)[:, None]
         self._weights, self._slopes = _kernel(centres - points)
+        self._weights[:, 0] *= weights
+        self._slopes[:, 0] *= weights
         field = np.zeros(self._shape)
         _spread(self._points, self._weights, field)
         self.values = self._deconvolve(scipy.fft.rfftn(field, workers=self._workers)[self._modes])

@@ -37,20 +37,35 @@ class UniformGrid:
         self.point_volume = self.volume / prod(shape)
         self.modes = [np.rint(np.fft.fftfreq(n) * n).astype(int) for n in shape[:2]] + [np.arange(shape[2] // 2 + 1)]
         mesh = np.ix_(*self.modes)
-        reciprocal = 2 * pi * np.linalg.inv(cell).T
-        self.g_squared: np.ndarray = np.sum(
-            [sum(mesh[axis] * reciprocal[axis, x] for axis in range(3)) ** 2 for x in range(3)], axis=0
-        )
+        self.g_squared: np.ndarray = np.sum([self.wavevectors(x) ** 2 for x in range(3)], axis=0)
         # A Nyquist mode has no definite wavevector, so nothing is put there.
         self.resolved = (2 * abs(mesh[0]) < shape[0]) & (2 * abs(mesh[1]) < shape[1]) & (2 * mesh[2] < shape[2])
         self.multiplicity = np.where(self.modes[2] == 0, 1.0, 2.0)
         self.coulomb = 4 * pi * self.resolved / np.where(self.g_squared > 0, self.g_squared, np.inf)
 
+    def wavevectors(self, component: int) -> np.ndarray:
+        """One Cartesian component of G."""
+        (a, b, c), reciprocal = np.ix_(*self.modes), 2 * pi * np.linalg.inv(self.cell)[component]
+        return a * reciprocal[0] + b * reciprocal[1] + c * reciprocal[2]
+
+    def second_moment(self, weights: np.ndarray) -> np.ndarray:
+        """Volume × Σ weight G Gᵀ over the whole grid."""
+        g = np.array([self.wavevectors(x).ravel() for x in range(3)])
+        return self.volume * (g * (weights * self.multiplicity).ravel()) @ g.T
+
     def to_fourier(self, field: np.ndarray) -> np.ndarray:
-        return scipy.fft.rfftn(field, norm="forward", workers=fft_workers(field.size))
+        """Over the last three axes, as is `to_real`."""
+        return scipy.fft.rfftn(field, self.shape, norm="forward", workers=fft_workers(field.size))
 
     def to_real(self, coefficients: np.ndarray) -> np.ndarray:
         return scipy.fft.irfftn(coefficients, self.shape, norm="forward", workers=fft_workers(prod(self.shape)))
+
+    def adopt(self, coefficients: np.ndarray, other: "UniformGrid") -> np.ndarray:
+        """A density from the grid of a strained cell, with the same charge in the same fractional coordinates."""
+        common = [a[2 * np.abs(a) < min(n, m)] for a, n, m in zip(self.modes, self.shape, other.shape, strict=True)]
+        adopted = np.zeros((*coefficients.shape[:-3], *self.g_squared.shape), complex)
+        adopted[..., *np.ix_(*common)] = coefficients[..., *np.ix_(*common)] * (other.volume / self.volume)
+        return adopted
 
     def integrate(self, field: np.ndarray) -> float:
         return float(field.sum()) * self.point_volume

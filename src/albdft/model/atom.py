@@ -10,7 +10,7 @@ from scipy.interpolate import CubicSpline
 from scipy.special import spherical_jn
 
 from albdft.model.pseudopotential import Pseudopotential
-from albdft.model.xc import lda
+from albdft.model.xc import lda_potential
 
 _STEP, _RADIUS = 0.02, 12.0
 _R = np.arange(_STEP / 2, _RADIUS, _STEP)
@@ -69,7 +69,7 @@ def _planewave_channel(pseudo: Pseudopotential, ell: int) -> _Channel:
 def _screening(density: np.ndarray) -> np.ndarray:
     inside = cumulative_trapezoid(4 * pi * density * _R**2, _R, initial=0)
     outside = cumulative_trapezoid(4 * pi * density * _R, _R, initial=0)
-    return inside / _R + outside[-1] - outside + lda(density)[1]
+    return inside / _R + outside[-1] - outside + lda_potential(density)
 
 
 class PseudoAtom:

@@ -1,8 +1,9 @@
 """What the rest of the code needs to know of a norm-conserving pseudopotential."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from types import MappingProxyType
 
 import numpy as np
 
@@ -21,8 +22,13 @@ class RadialProjector:
 
 class Pseudopotential(ABC):
     name: str
-    shells: tuple[int, ...]  # valence electrons with l = 0, 1, ...
+    shells: tuple[float, ...]  # valence electrons with l = 0, 1, ...
     projectors: tuple[RadialProjector, ...]
+    core: RadialFunction | None = None  # Fourier transforms of the model core density ...
+    density: RadialFunction | None = None  # ... and of the atom's valence density, if a file gives them
+    smooth = True  # whether the projectors fall off like Gaussians in Fourier space
+    functional: str | None = None  # that it was made with, if known
+    cutoff_hints: Mapping[str, float] = MappingProxyType({})  # by accuracy
 
     @property
     def valence(self) -> float:

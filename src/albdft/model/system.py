@@ -1,9 +1,10 @@
-"""The physical problem: atoms, their pseudopotentials and the electronic temperature."""
+"""The physical problem: atoms, their pseudopotentials, the functional and the state of the electrons."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
+from albdft.model.kpoints import KMesh
 from albdft.model.pseudopotential import Pseudopotential
 from albdft.model.structure import Structure
 
@@ -13,6 +14,11 @@ class System:
     structure: Structure
     pseudopotentials: dict[str, Pseudopotential]
     smearing: float
+    functional: str = "lda"
+    charge: float = 0.0
+    moments: np.ndarray | None = None  # of each atom at the start; None without spin
+    kpoints: KMesh = KMesh()
+    dispersion: str | None = None
 
     @property
     def valences(self) -> np.ndarray:
@@ -21,4 +27,18 @@ class System:
 
     @property
     def electrons(self) -> float:
-        return float(self.valences.sum())
+        return float(self.valences.sum()) - self.charge
+
+    @property
+    def spins(self) -> int:
+        return 1 if self.moments is None else 2
+
+    @property
+    def occupied_states(self) -> float:
+        """At each k-point, of the majority spin as it starts."""
+        return (self.electrons + (0.0 if self.moments is None else abs(float(self.moments.sum())))) / 2
+
+    @property
+    def capacities(self) -> np.ndarray:
+        """The electrons in a full state of each channel: a spin and a k-point, with k running fastest."""
+        return np.tile(self.kpoints.weights, self.spins) * 2 / self.spins

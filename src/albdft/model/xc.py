@@ -1,33 +1,178 @@
-"""The local density approximation of Perdew and Zunger, Phys. Rev. B 23, 5048 (1981)."""
+"""Exchange-correlation functionals at a point, with and without spin.
 
-from math import log, pi, sqrt
+Perdew and Zunger, Phys. Rev. B 23, 5048; Perdew and Wang, Phys. Rev. B 45, 13244; Teter's form in Phys. Rev. B 54,
+1703; Perdew, Burke and Ernzerhof, Phys. Rev. Lett. 77, 3865; PBEsol, Phys. Rev. Lett. 100, 136406.
+"""
+
+from math import exp, expm1, log, log1p, pi, sqrt
+from typing import Any, NamedTuple
 
 import numba
 import numpy as np
 
+_ZUNGER, _WANG, _TETER = range(3)
+
+
+class Functional(NamedTuple):
+    form: int  # of the local part
+    mu: float = 0.0  # of PBE's exchange; zero for an LDA
+    beta: float = 0.0  # of PBE's correlation
+
+
+FUNCTIONALS = {
+    "lda": Functional(_ZUNGER),
+    "pw92": Functional(_WANG),
+    "teter": Functional(_TETER),
+    "pbe": Functional(_WANG, 0.2195149727645171, 0.06672455060314922),
+    "pbesol": Functional(_WANG, 10 / 81, 0.046),
+}
+
 _SMALLEST_DENSITY = 1e-14
+_NOISE = 5e-7  # density below which gradient terms fade out: in vacuum they would amplify rounding
+_KAPPA, _GAMMA = 0.804, (1 - log(2)) / pi**2
+_EXCHANGE = -0.75 * (3 / pi) ** (1 / 3)
+
+_function = numba.njit(cache=True, error_model="numpy")
 
 
-@numba.njit(inline="always")
-def _correlation(rs: float) -> tuple[float, float]:
-    """ε_c and dε_c/dr_s."""
+@_function
+def _zunger(rs: float, p: Any) -> tuple[float, float]:
+    a, b, c, d, gamma, beta1, beta2 = p
     if rs < 1:
-        a, b, c, d = 0.0311, -0.048, 0.0020, -0.0116
         return a * log(rs) + b + c * rs * log(rs) + d * rs, a / rs + c * (log(rs) + 1) + d
-    gamma, beta1, beta2 = -0.1423, 1.0529, 0.3334
     denominator = 1 + beta1 * sqrt(rs) + beta2 * rs
     return gamma / denominator, -gamma * (beta1 / (2 * sqrt(rs)) + beta2) / denominator**2
 
 
-@numba.njit(nogil=True, cache=True)
-def lda(density: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Energy per volume and its derivative, for a flat array. Both are zero where the density is not positive."""
-    energy, potential = np.zeros(len(density)), np.zeros(len(density))
-    for i, rho in enumerate(density):
-        if rho > _SMALLEST_DENSITY:
-            rs = np.cbrt(3 / (4 * pi * rho))
-            exchange = -0.75 * (1.5 / pi) ** (2 / 3) / rs
-            correlation, slope = _correlation(rs)
-            energy[i] = rho * (exchange + correlation)
-            potential[i] = 4 / 3 * exchange + correlation - rs * slope / 3
-    return energy, potential
+@_function
+def _wang(rs: float, a: float, p: Any) -> tuple[float, float]:
+    (alpha, b1, b2, b3, b4), root = p, sqrt(rs)
+    q = 2 * a * root * (b1 + root * (b2 + root * (b3 + root * b4)))
+    slope, logarithm = a * (b1 / root + 2 * b2 + 3 * b3 * root + 4 * b4 * rs), log1p(1 / q)
+    return -2 * a * (1 + alpha * rs) * logarithm, 2 * a * ((1 + alpha * rs) * slope / (q * q + q) - alpha * logarithm)
+
+
+@_function
+def _teter(rs: float, f: float) -> tuple[float, float, float]:
+    """Exchange and correlation together, and the derivatives by r_s and f."""
+    a = 0.4581652932831429, 2.217058676663745, 0.7405551735357053, 0.01968227878617998
+    b = 1.0, 4.504130959426697, 1.110667363742916, 0.02359291751427506
+    da = 0.119086804055547, 0.6157402568883345, 0.1574201515892867, 0.003532336663397157
+    db = 0.0, 0.2673612973836267, 0.2052004607777787, 0.004200005045691381
+    top = bottom = top_rs = bottom_rs = top_f = bottom_f = 0.0
+    for i in range(4):
+        above, below = (a[i] + f * da[i]) * rs**i, (b[i] + f * db[i]) * rs ** (i + 1)
+        top, top_rs, top_f = top + above, top_rs + i * above / rs, top_f + da[i] * rs**i
+        bottom, bottom_rs, bottom_f = bottom + below, bottom_rs + (i + 1) * below / rs, bottom_f + db[i] * rs ** (i + 1)
+    value = -top / bottom
+    return value, -(top_rs + value * bottom_rs) / bottom, -(top_f + value * bottom_f) / bottom
+
+
+@_function
+def _uniform_gas(functional: Functional, rs: float, zeta: float) -> tuple[float, float, float]:
+    """ε_c, or ε_xc for Teter's form, and the derivatives by r_s and ζ."""
+    f = slope = 0.0
+    if zeta:
+        up, down, norm = np.cbrt(1 + zeta), np.cbrt(1 - zeta), 2 ** (4 / 3) - 2
+        f, slope = (up**4 + down**4 - 2) / norm, 4 / 3 * (up - down) / norm
+    if functional.form == _TETER:
+        value, by_rs, by_f = _teter(rs, f)
+        return value, by_rs, by_f * slope
+    if functional.form == _ZUNGER:
+        e0, s0 = _zunger(rs, (0.0311, -0.048, 0.0020, -0.0116, -0.1423, 1.0529, 0.3334))
+        e1, s1 = _zunger(rs, (0.01555, -0.0269, 0.0007, -0.0048, -0.0843, 1.3981, 0.2611)) if zeta else (e0, s0)
+        return e0 + f * (e1 - e0), s0 + f * (s1 - s0), slope * (e1 - e0)
+    # PBE has these constants to more digits than Perdew and Wang gave.
+    a = (0.0310907, 0.01554535, 0.0168869, 1.7099209342) if functional.mu else (0.031091, 0.015545, 0.016887, 1.709921)
+    e0, s0 = _wang(rs, a[0], (0.21370, 7.5957, 3.5876, 1.6382, 0.49294))
+    if not zeta:
+        return e0, s0, 0.0
+    e1, s1 = _wang(rs, a[1], (0.20548, 14.1189, 6.1977, 3.3662, 0.62517))
+    e2, s2 = _wang(rs, a[2], (0.11125, 10.357, 3.6231, 0.88026, 0.49671))
+    mixed = (e1 - e0) * zeta**4 - e2 / a[3] * (1 - zeta**4)
+    by_rs = s0 + f * ((s1 - s0) * zeta**4 - s2 / a[3] * (1 - zeta**4))
+    return e0 + f * mixed, by_rs, slope * mixed + 4 * f * zeta**3 * (e1 - e0 + e2 / a[3])
+
+
+@_function
+def _fading(rho: float) -> tuple[float, float]:
+    x = rho / _NOISE
+    return (1.0, 0.0) if x > 7 else (-expm1(-x * x), 2 * x / _NOISE * exp(-x * x))
+
+
+@_function
+def _exchange(mu: float, rho: float, sigma: float) -> tuple[float, float, float]:
+    """Per volume without spin, and the derivatives by ρ and σ = |∇ρ|²."""
+    root = np.cbrt(rho)
+    local = _EXCHANGE * rho * root
+    if not mu:
+        return local, 4 / 3 * local / rho, 0.0
+    per_sigma, (fade, fade_slope) = 1 / (4 * (3 * pi**2) ** (2 / 3) * (rho * root) ** 2), _fading(rho)
+    damping = 1 / (1 + mu * sigma * per_sigma / _KAPPA)
+    gain, slope = _KAPPA * (1 - damping), fade * mu * damping**2 * per_sigma
+    energy = local * (1 + fade * gain)
+    return energy, (4 * energy - 8 * local * slope * sigma) / (3 * rho) + local * gain * fade_slope, local * slope
+
+
+@_function
+def _gradient_correlation(beta: float, rho: float, zeta: float, sigma: float, gas: Any) -> Any:
+    """PBE's H, and its derivatives by ln ρ, ζ and σ. `gas` is ε_c with its derivatives by ln ρ and ζ."""
+    up, down = (np.cbrt(1 + zeta), np.cbrt(1 - zeta)) if zeta else (1.0, 1.0)
+    phi, phi_slope = (up**2 + down**2) / 2, (1 / up - 1 / down) / 3
+    per_sigma = pi / (16 * phi**2 * np.cbrt(3 * pi**2 * rho) * rho**2)
+    growth = expm1(-gas[0] / (_GAMMA * phi**3))
+    a, y = beta / _GAMMA / growth, sigma * per_sigma
+    denominator = 1 + a * y + (a * y) ** 2
+    argument = beta / _GAMMA * y * (1 + a * y) / denominator
+    h, common = _GAMMA * phi**3 * log1p(argument), 1 / ((1 + argument) * denominator**2)
+    by_y = common * beta * phi**3 * (1 + 2 * a * y)
+    by_gas = -common * (a * y) ** 3 * (2 + a * y) * (growth + 1)
+    by_zeta = by_gas * gas[2] + phi_slope / phi * (3 * h - 3 * gas[0] * by_gas - 2 * y * by_y)
+    fade, fade_slope = _fading(rho)
+    by_rho = fade * (by_gas * gas[1] - 7 / 3 * y * by_y) + rho * fade_slope * h
+    return fade * h, by_rho, fade * by_zeta, fade * by_y * per_sigma
+
+
+@numba.njit(nogil=True, cache=True, error_model="numpy")
+def evaluate(functional: Functional, density: np.ndarray, gradient: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The energy per volume, and its derivatives by density[spin, point] and gradient[spin, axis, point].
+
+    An LDA is given a gradient with no axes. A negative density counts as none.
+    """
+    spins, axes, points = gradient.shape
+    energy, potential, flux = np.zeros(points), np.zeros(density.shape), np.zeros(gradient.shape)
+    for i in range(points):
+        up, down = max(density[0, i], 0.0), max(density[-1, i], 0.0)
+        rho = (up + down) * spins / 2
+        if rho < _SMALLEST_DENSITY:
+            continue
+        rs, zeta = np.cbrt(3 / (4 * pi * rho)), (up - down) / rho
+        zeta = min(max(zeta, 1e-6 - 1), 1 - 1e-6) if axes else zeta
+        value, by_rs, by_zeta = _uniform_gas(functional, rs, zeta)
+        by_rho, by_sigma = -rs * by_rs / 3, 0.0
+        if axes:
+            sigma = 0.0
+            for a in range(axes):
+                sigma += ((gradient[0, a, i] + gradient[-1, a, i]) * spins / 2) ** 2
+            h, h_rho, h_zeta, by_sigma = _gradient_correlation(
+                functional.beta, rho, zeta, sigma, (value, by_rho, by_zeta)
+            )
+            value, by_rho, by_zeta = value + h, by_rho + h_rho, by_zeta + h_zeta
+        energy[i] = rho * value
+        for s in range(spins):
+            potential[s, i], sigma, slope = value + by_rho + (1 - 2 * s - zeta) * by_zeta, 0.0, 0.0
+            if functional.form != _TETER and density[s, i] > _SMALLEST_DENSITY:
+                for a in range(axes):
+                    sigma += (spins * gradient[s, a, i]) ** 2
+                exchange, by_density, slope = _exchange(functional.mu, spins * density[s, i], sigma)
+                energy[i] += exchange / spins
+                potential[s, i] += by_density
+            for a in range(axes):
+                total = (gradient[0, a, i] + gradient[-1, a, i]) * spins / 2
+                flux[s, a, i] = 2 * (rho * by_sigma * total + spins * slope * gradient[s, a, i])
+    return energy, potential, flux
+
+
+def lda_potential(density: np.ndarray) -> np.ndarray:
+    """Without spin, for a flat array."""
+    return evaluate(FUNCTIONALS["lda"], density[None], np.zeros((1, 0, len(density))))[1][0]

@@ -23,18 +23,18 @@ def eigh(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def gram(rows: np.ndarray) -> np.ndarray:
-    """rows @ rows.T at half the cost of a general product."""
-    return np.sum(parallel_map(lambda part: rows[:, part] @ rows[:, part].T, shares(rows.shape[1])), axis=0)
+    """rows @ rows†; for real ones at half the cost of a general product."""
+    return np.sum(parallel_map(lambda part: rows[:, part] @ rows[:, part].conj().T, shares(rows.shape[1])), axis=0)
 
 
 def symmetric_product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """left @ right.T, known to be symmetric, from three of its four quarters."""
-    half = len(left) // 2
+    """left @ right†, known to be Hermitian, from three of its four quarters."""
+    half, right = len(left) // 2, right.conj()
     out = np.empty((len(left), len(left)), left.dtype)
     out[:, :half] = product(left, right[:half].T)
     out[half:, half:] = product(left[half:], right[half:].T)
-    out[:half, half:] = out[half:, :half].T
-    return (out + out.T) / 2
+    out[:half, half:] = out[half:, :half].conj().T
+    return (out + out.conj().T) / 2
 
 
 def whitening(overlap: np.ndarray, smallest: float) -> np.ndarray:

@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
-from albdft.parallel.threads import Item, Result, parallel_results
+from albdft.parallel.threads import Result, parallel_results
 
 _QUIET_SECONDS = 15.0
 
@@ -29,11 +29,11 @@ class Monitor:
             self.say(f"      {self._stage}: {text}")
             self._last_heard = time.perf_counter()
 
-    def over_elements(self, name: str, work: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+    def over_elements(self, name: str, work: Callable[[int], Result], elements: Sequence[int]) -> dict[int, Result]:
         """A timed stage that does the same work for every element."""
-        results = []
+        results = {}
         with self.stage(name):
-            for result in parallel_results(work, items):
-                results.append(result)
-                self.progress(f"{len(results)} of {len(items)} elements")
+            for result, element in zip(parallel_results(work, elements), elements, strict=True):
+                results[element] = result
+                self.progress(f"{len(results)} of {len(elements)} elements")
         return results

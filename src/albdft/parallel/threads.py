@@ -16,6 +16,8 @@ import numpy as np
 import scipy.linalg  # noqa: F401  (loads SciPy's BLAS before the controller looks for libraries)
 from threadpoolctl import ThreadpoolController
 
+from albdft.parallel.communicator import world
+
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
@@ -24,13 +26,14 @@ _SMALLEST_SHARED_PRODUCT = 2e7  # multiplications; below this, waking a thread c
 
 
 def thread_count() -> int:
-    """Threads open to the caller: OMP_NUM_THREADS if set, else the cores of this process; one inside the pool."""
+    """Threads open to the caller: OMP_NUM_THREADS if set, else this rank's share of the cores; one inside the pool."""
     if getattr(_local, "in_pool", False):
         return 1
     requested = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
     if requested.isdigit() and int(requested) > 0:
         return int(requested)
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return max(1, cores // world().ranks_on_cores)
 
 
 @cache
@@ -64,6 +67,11 @@ def parallel_results(work: Callable[[Item], Result], items: Iterable[Item]) -> I
 
 def parallel_map(work: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
     return list(parallel_results(work, items))
+
+
+def parallel_dict(work: Callable[[Item], Result], keys: Iterable[Item]) -> dict[Item, Result]:
+    keys = list(keys)
+    return dict(zip(keys, parallel_map(work, keys), strict=True))
 
 
 def shares(count: int, largest: int | None = None, multiple: int = 1) -> list[slice]:

@@ -33,7 +33,7 @@ def state_count(system: System, emptiness: float) -> int:
     reach = 2 * system.smearing * (log(2 / emptiness) + 1)
     gas = space * float(state_density(np.array(system.electrons / space), reach))
     # A fifth more than the occupied states at least: with fewer, those at the Fermi level converge slowly.
-    return ceil(np.clip(gas, 0.6 * system.electrons, system.electrons)) + 4
+    return ceil(np.clip(gas, 1.2 * system.occupied_states, 2 * system.occupied_states)) + 4
 
 
 def _apportion(total: int, weights: np.ndarray) -> np.ndarray:

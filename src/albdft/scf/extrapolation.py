@@ -3,6 +3,7 @@
 Weights come from the positions alone, so it does not matter what moves the atoms. Lists run from newest to oldest.
 """
 
+from collections.abc import Callable
 from itertools import pairwise
 
 import numpy as np
@@ -36,10 +37,12 @@ def extrapolation_weights(cell: np.ndarray, new: np.ndarray, past: list[np.ndarr
     return np.concatenate([[1 - fit.sum()], fit])
 
 
-def extrapolate_subspace(past: list[np.ndarray], weights: np.ndarray) -> np.ndarray:
+def extrapolate_subspace(
+    past: list[np.ndarray], weights: np.ndarray, over_ranks: Callable[[np.ndarray], np.ndarray] = np.asarray
+) -> np.ndarray:
     """Σ w_n X P_n, with X the newest rows and P_n the projector on each set, whose order and signs do not matter."""
     newest, used = past[0], [(float(w), rows) for w, rows in zip(weights[1:], past[1:], strict=False) if abs(w) > 0.02]
     moved = (1 - sum(weight for weight, _ in used)) * newest
     for weight, rows in used:
-        moved += product(weight * product(newest, rows.T), rows)
+        moved += product(weight * over_ranks(product(newest, rows.conj().T)), rows)
     return moved

@@ -1,4 +1,4 @@
-"""Anderson mixing of densities, preconditioned by Thomas-Fermi screening. Densities are Fourier coefficients."""
+"""Anderson mixing of densities, preconditioned by Thomas-Fermi screening. Densities are as in `LocalTerms`."""
 
 from collections import deque
 from math import pi
@@ -58,9 +58,10 @@ class AndersonMixer:
     """Keeps differences between steps, which describe the response of the system and so outlive a change of basis."""
 
     def __init__(self, grid: UniformGrid, density: np.ndarray) -> None:
-        self._screen = ThomasFermiScreening(grid, density)
+        self._screen = ThomasFermiScreening(grid, density[0])
         # 1 + 1/G²: long waves count for more, as they do in the Hartree energy
-        self._metric = (grid.multiplicity * (1 + grid.coulomb / (4 * pi))).astype(np.float32)
+        charged = np.arange(len(density))[:, None, None, None] == 0
+        self._metric = (grid.multiplicity * (1 + charged * grid.coulomb / (4 * pi))).astype(np.float32)
         self._differences: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=_HISTORY)
         self._last: tuple[np.ndarray, np.ndarray] | None = None
         self._step = 1.0
@@ -81,7 +82,7 @@ class AndersonMixer:
         if self._differences:
             for weight, (step, change) in zip(self._least_squares(residual), self._differences, strict=True):
                 density, residual = density - weight * step, residual - weight * change
-        return density + self._step * self._screen(residual)
+        return density + self._step * np.array([self._screen(residual[0]), *residual[1:]])
 
     def _least_squares(self, residual: np.ndarray) -> list[float]:
         """The combination of past changes that best cancels the residual."""

@@ -6,17 +6,16 @@ from math import ceil, pi
 import numpy as np
 
 from albdft.errors import InputError
-from albdft.grids.partition import Partition
 from albdft.model.atom import pseudo_atom
 from albdft.model.pseudopotential import Pseudopotential
 from albdft.model.structure import heights, volume
 from albdft.model.system import System
 from albdft.scf.basis_size import function_count, state_count, state_density
 from albdft.scf.settings import Settings
+from albdft.solvers.costs import step_seconds
 
 _ELEMENT_WIDTH = 10.0  # Bohr
 _SHORTEST_SPLIT_AXIS = 25.5  # three elements; with two, each extended element is nearly the whole cell
-_LARGEST_DENSE_MATRIX = 600
 _SMALL_CELL = 32  # atoms
 _SOFT_CUTOFF = 15.0  # Hartree
 _PENALTY_MARGIN = 2.6  # for a soft atom; a jump under a hard projector is a larger error of the force
@@ -59,7 +58,7 @@ class Request:
 
 def _caution(system: System) -> float:
     """A small cell has few states and planewaves for the errors of the force to average over. It is also cheap."""
-    return max(1.0, (_SMALL_CELL / len(system.valences)) ** 0.5)
+    return max(1.0, (_SMALL_CELL / (len(system.valences) * len(system.kpoints))) ** 0.5)
 
 
 def _sharpness(pseudo: Pseudopotential) -> float:
@@ -72,9 +71,9 @@ def hardness(system: System) -> float:
     return max(_sharpness(pseudo) * max(1.0, pseudo.valence / 4) ** 0.5 for pseudo in system.pseudopotentials.values())
 
 
-def preset_cutoff(system: System, preset: Preset, split: bool) -> float:
+def preset_cutoff(system: System, accuracy: str, split: bool) -> float:
     """An atom near a face recovers part of its cutoff error on one side only: a false force, larger if it is sharp."""
-    cutoffs = []
+    preset, cutoffs = PRESETS[accuracy], [p.cutoff_hints.get(accuracy, 0.0) for p in system.pseudopotentials.values()]
     for pseudo in system.pseudopotentials.values():
         error = max(preset.atom_error, preset.error_per_electron * pseudo.valence) / _caution(system)
         cutoffs.append(pseudo_atom(pseudo).cutoff(error / (min(_sharpness(pseudo), 4.0) if split else 1)))
@@ -82,13 +81,13 @@ def preset_cutoff(system: System, preset: Preset, split: bool) -> float:
 
 
 def planewave_count(system: System, settings: Settings) -> float:
-    extended = Partition(system.structure.cell, settings.partition, settings.buffer).extended_cell
+    extended = settings.partition_of(system.structure.cell).extended_cell
     return volume(extended) * (2 * settings.cutoff) ** 1.5 / (6 * pi**2)
 
 
 def functions_per_element(system: System, settings: Settings) -> float:
     """An estimate of the mean, as if the density were uniform."""
-    partition = Partition(system.structure.cell, settings.partition, settings.buffer)
+    partition = settings.partition_of(system.structure.cell)
     if settings.basis_per_atom is not None:
         return settings.basis_per_atom * len(system.valences) / len(partition)
     if settings.planewaves_only:
@@ -104,14 +103,15 @@ def _refresh_work(system: System, settings: Settings) -> float:
 
 
 def _with_partition(system: System, request: Request, partition: tuple[int, ...]) -> Settings:
-    preset, split = PRESETS[request.accuracy], sum(count > 1 for count in partition)
+    preset, split = PRESETS[request.accuracy], int(np.sum((np.array(partition) > 1) | system.kpoints.sampled))
     scaled = max(preset.scf_tolerance / (hardness(system) * _caution(system)), _LEAST_SCALED_TOLERANCE)
     scf_tolerance = request.scf_tolerance or min(float(f"{scaled:.1e}"), preset.scf_tolerance)
     # Planewaves have no error of their own to hide an unconverged eigenvector behind.
     basis_tolerance = max(1e-5 if split else 1e-11, (1 if split else 2) * scf_tolerance)
     return Settings(
-        cutoff=request.cutoff or preset_cutoff(system, preset, split > 0),
+        cutoff=request.cutoff or preset_cutoff(system, request.accuracy, split > 0),
         partition=partition,
+        sampled=system.kpoints.sampled,
         buffer=0.0 if not split else preset.buffer[split - 1] if request.buffer is None else request.buffer,
         basis_per_atom=request.basis_per_atom,
         headroom=preset.headroom[max(split, 1) - 1],
@@ -134,7 +134,19 @@ def _partitioned_if_it_pays(system: System, request: Request) -> Settings:
     split = _with_partition(system, request, counts)
     whole = _with_partition(system, request, (1, 1, 1))
     # One element needs a refresh in each of 10 to 20 SCF steps; a partition needs little more than one in all.
-    return split if _refresh_work(system, split) < 15 * _refresh_work(system, whole) else whole
+    return (
+        split
+        if _refresh_work(system, split) < (15 if whole.planewaves_only else 1.5) * _refresh_work(system, whole)
+        else whole
+    )
+
+
+def solver_seconds(system: System, settings: Settings) -> dict[str, float]:
+    faces, states = (
+        2 * len(settings.partition_of(system.structure.cell).split_axes),
+        state_count(system, settings.emptiness),
+    )
+    return step_seconds(settings.partition, faces, functions_per_element(system, settings), states)
 
 
 def choose_settings(system: System, request: Request) -> Settings:
@@ -142,11 +154,13 @@ def choose_settings(system: System, request: Request) -> Settings:
         settings = _partitioned_if_it_pays(system, request)
     else:
         settings = _with_partition(system, request, request.partition)
-    elements, occupied = np.prod(settings.partition), system.electrons / 2
+    elements, occupied = np.prod(settings.partition), system.occupied_states
     size = elements * functions_per_element(system, settings)
     if settings.basis_per_atom is not None and round(size) <= occupied:
         raise InputError(f"basis_per_atom gives {size:.0f} functions, too few for {occupied:g} occupied states")
+    if settings.planewaves_only and settings.solver != "iterative":  # the matrix is no larger than the states
+        return replace(settings, solver="dense")
     if settings.solver != "auto":
         return settings
-    dense = size <= max(_LARGEST_DENSE_MATRIX, 2.5 * state_count(system, settings.emptiness))
-    return replace(settings, solver="dense" if dense else "iterative")
+    seconds = solver_seconds(system, settings)
+    return replace(settings, solver=min(seconds, key=seconds.__getitem__))

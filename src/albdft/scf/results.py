@@ -22,6 +22,7 @@ class Energies:
     electrostatic: float  # Hartree, local pseudopotential and ion-ion
     exchange_correlation: float
     entropy_term: float  # -TS
+    dispersion: float = 0.0
 
     @property
     def free(self) -> float:
@@ -45,3 +46,5 @@ class GroundState:
     penalty: float
     steps: int
     residual: float
+    density: np.ndarray  # of each spin, on the uniform grid
+    potential: np.ndarray

@@ -4,11 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from albdft.grids.partition import Partition
+
 
 @dataclass(frozen=True)
 class Settings:
     cutoff: float
     partition: tuple[int, ...]
+    sampled: tuple[bool, ...]  # the axes with k-points
     buffer: float
     basis_per_atom: float | None  # None: as many as `headroom` gives
     headroom: float  # κ² in `basis_size.state_density`
@@ -23,7 +26,15 @@ class Settings:
 
     @property
     def planewaves_only(self) -> bool:
-        return max(self.partition) == 1
+        return max(self.partition) == 1 and not any(self.sampled)
+
+    def partition_of(self, cell: np.ndarray) -> Partition:
+        return Partition(cell, self.partition, self.buffer, self.sampled)
+
+    @property
+    def pole_error(self) -> float:
+        """Of the occupation of a state."""
+        return float(np.clip(1e-4 * self.scf_tolerance, 2e-10, 1e-7))
 
     @property
     def dtype(self) -> type:

@@ -1,6 +1,7 @@
-"""Settings as arrays, so that a resumed run keeps those it began with even if the presets have changed since."""
+"""The warm start as named arrays. It holds the settings too, so a resumed run keeps them if the presets change."""
 
 from dataclasses import asdict, fields
+from itertools import count, takewhile
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,26 @@ import numpy as np
 from albdft.scf.settings import Settings
 
 STATE_FORMAT = 1
-_SOLVERS = ("dense", "iterative")
+_SOLVERS = ("dense", "iterative", "poles")
+
+State = dict[str, np.ndarray]
+
+
+def under(name: str, state: State) -> State:
+    return {f"{name}/{key}": value for key, value in state.items()}
+
+
+def section(name: str, state: State) -> State:
+    """What was put `under` this name."""
+    return {key.removeprefix(f"{name}/"): value for key, value in state.items() if key.startswith(f"{name}/")}
+
+
+def named_history(name: str, past: list[np.ndarray]) -> State:
+    return {f"{name}/{age}": value for age, value in enumerate(past)}
+
+
+def history(state: State, name: str) -> list[np.ndarray]:
+    return [state[key] for key in takewhile(state.__contains__, (f"{name}/{age}" for age in count()))]
 
 
 def settings_to_arrays(settings: Settings) -> dict[str, np.ndarray]:
@@ -18,6 +38,10 @@ def settings_to_arrays(settings: Settings) -> dict[str, np.ndarray]:
 
 def settings_from_arrays(state: dict[str, np.ndarray], max_iterations: int) -> Settings:
     values: dict[str, Any] = {f.name: np.array(state.get(f"settings/{f.name}")).tolist() for f in fields(Settings)}
-    values |= {"solver": _SOLVERS[values["solver"]], "partition": tuple(values["partition"])}
+    values |= {
+        "solver": _SOLVERS[values["solver"]],
+        "partition": tuple(values["partition"]),
+        "sampled": tuple(values["sampled"]),
+    }
     values["max_iterations"] = max_iterations
     return Settings(**values)

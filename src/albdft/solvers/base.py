@@ -2,47 +2,77 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from albdft.dg.matrix import BlockHamiltonian
+from albdft.dg.matrix import BlockHamiltonian, DensityMatrix
 from albdft.model.occupations import Occupations
-from albdft.parallel.threads import product
+from albdft.parallel.ownership import Face
+from albdft.parallel.threads import parallel_dict, product
+
+Orbitals = dict[int, np.ndarray]  # the rows of each of this rank's elements, as [function, state]
+
+
+@dataclass(frozen=True)
+class Filling:
+    """How the states are to be occupied."""
+
+    electrons: float
+    smearing: float
+    capacities: np.ndarray  # electrons in a full state of each channel: a spin and a k-point
+
+
+class Solution(NamedTuple):
+    matrices: list[DensityMatrix]  # of each channel, times its capacity
+    occupations: Occupations
+    converged: bool
+
+
+class Solver(Protocol):
+    orbitals: list[Orbitals]  # its warm start in each channel, if it has one; the caller carries them into a new basis
+    hints: dict[str, float]  # the rest of its warm start
+
+    def solve(self, hamiltonians: list[BlockHamiltonian], tolerance: float) -> Solution:
+        """`tolerance` bounds the occupation-weighted residual of the eigenproblem, or an error of like effect."""
 
 
 @dataclass(frozen=True)
 class OrbitalDensityMatrix:
-    """P = Σ f c cᵀ, formed only on the blocks that are asked for."""
+    """P = Σ f c c†, formed only where it is asked for."""
 
-    orbitals: list[np.ndarray]  # each element's rows, as [function, state]
-    occupations: Occupations
-
-    @property
-    def band_energy(self) -> float:
-        return self.occupations.band_energy
-
-    @property
-    def entropy_term(self) -> float:
-        return self.occupations.entropy_term
-
-    @property
-    def fermi_level(self) -> float:
-        return self.occupations.fermi_level
+    hamiltonian: BlockHamiltonian
+    orbitals: Orbitals
+    numbers: np.ndarray  # f
 
     @cached_property
-    def _numbers(self) -> np.ndarray:
+    def _count(self) -> int:
         """Without the states that hold nothing, whose subnormal products would be slow."""
-        numbers = self.occupations.numbers
-        return numbers[numbers > 1e-13].astype(self.orbitals[0].dtype)
+        return int(np.count_nonzero(self.numbers > 1e-13))
 
-    def block(self, row: int, column: int) -> np.ndarray:
-        count = len(self._numbers)
-        return product(self.orbitals[row][:, :count] * self._numbers, self.orbitals[column][:, :count].T)
+    def _occupied(self, element: int) -> np.ndarray:
+        return self.orbitals[element][:, : self._count]
 
+    def _times_adjoint(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        return product(left * self.numbers[: self._count].astype(right.real.dtype), right.conj().T)
 
-class Solver(Protocol):
-    orbitals: list[np.ndarray]  # its warm start, by element; the caller carries them into a new basis
+    def diagonal(self, element: int) -> np.ndarray:
+        return self._times_adjoint(self._occupied(element), self._occupied(element))
 
-    def solve(self, hamiltonian: BlockHamiltonian, tolerance: float) -> tuple[OrbitalDensityMatrix, float]:
-        """The density matrix, and the occupation-weighted residual of the eigenproblem, aimed below `tolerance`."""
+    def faces(self) -> dict[Face, np.ndarray]:
+        faces = self.hamiltonian.couplings
+        beyond = self.hamiltonian.ownership.across(faces, lambda face: self._occupied(face.upper), downward=True)
+        return parallel_dict(lambda face: self._times_adjoint(self._occupied(face.lower), beyond[face]), beyond)
+
+    def projected(self) -> dict[int, np.ndarray]:
+        h, shared = self.hamiltonian, self.hamiltonian.shared_projectors
+        parts = parallel_dict(lambda k: h.projections[k] @ self._occupied(k), self.orbitals)
+        overlaps = np.zeros((len(h.rank_projectors), self._count), np.result_type(np.float32, *parts.values()))
+        for k in self.orbitals:
+            overlaps[h.projector_places(k)] += parts.pop(k)
+        outgoing = {rank: overlaps[places] for rank, places in shared.items()}
+        for rank, theirs in h.ownership.communicator.exchange(outgoing, shared).items():
+            overlaps[shared[rank]] += theirs
+        return parallel_dict(
+            lambda k: self._times_adjoint(overlaps[h.projector_places(k)], self._occupied(k)), self.orbitals
+        )

@@ -11,14 +11,15 @@ import numpy as np
 from scipy.special import erfc
 
 from albdft.grids.uniform import UniformGrid
+from albdft.model.structure import volume
 from albdft.model.system import System
-from albdft.terms.ions import FormFactors, Ions, form_factors
+from albdft.terms.ions import Couplings, FormFactors, Ions
 
 _GAUSSIAN_REACH = 5.5  # exp(-x²) and erfc(x) are below 1e-13 from here on
 
 
-def _pair_term(system: System, width: float) -> tuple[float, np.ndarray]:
-    """Energy and forces of point ions less those of their pseudocharges, the self-energy E_s included."""
+def _pair_term(system: System, width: float) -> tuple[float, np.ndarray, np.ndarray]:
+    """Energy, forces and strain derivative of point ions less those of their pseudocharges, with self-energy E_s."""
     charges = system.valences
     first, second, vectors = system.structure.pairs_within(2 * width * _GAUSSIAN_REACH)
     r, products = np.linalg.norm(vectors, axis=1), charges[first] * charges[second]
@@ -26,23 +27,26 @@ def _pair_term(system: System, width: float) -> tuple[float, np.ndarray]:
     slopes = -(energies + products * np.exp(-((r / (2 * width)) ** 2)) / (width * sqrt(pi))) / r
     forces = np.zeros((len(charges), 3))
     np.add.at(forces, first, (slopes / r)[:, None] * vectors)
-    return float(energies.sum() / 2 - charges @ charges / (2 * width * sqrt(pi))), forces
+    # The background of a charged cell meets the erfc tails too. No correction is made for the charge's images.
+    background = -2 * pi * width**2 * charges.sum() * system.charge / volume(system.structure.cell)
+    energy = energies.sum() / 2 - charges @ charges / (2 * width * sqrt(pi)) + background
+    return float(energy), forces, (vectors.T * slopes / r) @ vectors / 2 - background * np.eye(3)
 
 
 class Electrostatics:
-    def __init__(self, grid: UniformGrid, system: System, ions: Ions) -> None:
+    def __init__(self, grid: UniformGrid, system: System) -> None:
+        """`move_atoms` must follow."""
         self._grid = grid
         largest_wavevector = np.min(pi * (np.array(grid.shape) - 1) / np.linalg.norm(grid.cell, axis=1))
         self._width = width = max(0.8, _GAUSSIAN_REACH / max(largest_wavevector, 1.0))
         pseudos = system.pseudopotentials
-        self._charge_forms = form_factors(grid, pseudos, lambda p, g: p.valence * np.exp(-((g * width) ** 2) / 2))
-        self._remainder_forms = form_factors(grid, pseudos, lambda p, g: p.short_range(g, width))
-        self.move_atoms(system, ions)
+        self._charge_forms = FormFactors(grid, pseudos, lambda p, g: p.valence * np.exp(-((g * width) ** 2) / 2))
+        self._remainder_forms = FormFactors(grid, pseudos, lambda p, g: p.short_range(g, width))
 
     def move_atoms(self, system: System, ions: Ions) -> None:
         self._pseudocharge = ions.superpose(self._charge_forms)
         self._remainder = ions.superpose(self._remainder_forms)
-        self._pair_energy, self.pair_forces = _pair_term(system, self._width)
+        self._pair_energy, self.pair_forces, self._pair_strain = _pair_term(system, self._width)
 
     def _coulomb_potential(self, density: np.ndarray) -> np.ndarray:
         """Eq. (VHtot)."""
@@ -56,6 +60,11 @@ class Electrostatics:
         coulomb = self._grid.inner(density - self._pseudocharge, self._coulomb_potential(density)) / 2
         return coulomb + self._grid.inner(density, self._remainder) + self._pair_energy
 
-    def couplings(self, density: np.ndarray) -> list[tuple[FormFactors, np.ndarray]]:
+    def couplings(self, density: np.ndarray) -> Couplings:
         """For `Ions.forces`, which with `pair_forces` gives the first term of Eq. (hfforceperiodic)."""
         return [(self._charge_forms, -self._coulomb_potential(density)), (self._remainder_forms, density)]
+
+    def strain_derivative(self, density: np.ndarray) -> np.ndarray:
+        """Without the part that comes from the `couplings`."""
+        field_energy = self._grid.second_moment(np.abs(self._coulomb_potential(density)) ** 2) / (4 * pi)
+        return field_energy - (self.energy(density) - self._pair_energy) * np.eye(3) + self._pair_strain

@@ -1,4 +1,8 @@
-"""All terms that depend on the electrons through the density alone. Densities are Fourier coefficients."""
+"""All terms that depend on the electrons through the density alone.
+
+A density is the Fourier coefficients of the total and, with spin, of the magnetisation, stacked. A potential is that
+of each spin at the grid points.
+"""
 
 import numpy as np
 
@@ -6,40 +10,69 @@ from albdft.grids.uniform import UniformGrid
 from albdft.model.atom import pseudo_atom
 from albdft.model.system import System
 from albdft.terms.electrostatics import Electrostatics
-from albdft.terms.exchange_correlation import exchange_correlation
-from albdft.terms.ions import Ions, form_factors
+from albdft.terms.exchange_correlation import ExchangeCorrelation
+from albdft.terms.ions import Couplings, FormFactors, Ions
+
+
+def total_and_magnetisation(by_spin: np.ndarray) -> np.ndarray:
+    return by_spin if len(by_spin) == 1 else np.array([by_spin[0] + by_spin[1], by_spin[0] - by_spin[1]])
 
 
 class LocalTerms:
     def __init__(self, grid: UniformGrid, system: System) -> None:
-        self._grid = grid
-        self._ions = Ions(grid, system.structure)
-        self._electrostatics = Electrostatics(grid, system, self._ions)
-        self._atom_forms = form_factors(grid, system.pseudopotentials, lambda p, g: pseudo_atom(p).density(g))
+        self._grid, pseudos = grid, system.pseudopotentials
+        self._atom_forms = FormFactors(grid, pseudos, lambda p, g: (p.density or pseudo_atom(p).density)(g))
+        self._core_forms = None
+        if any(pseudo.core for pseudo in pseudos.values()):
+            self._core_forms = FormFactors(grid, pseudos, lambda p, g: p.core(g) if p.core else 0 * g)
+        self._electrostatics = Electrostatics(grid, system)
+        self.move_atoms(system)
 
     def move_atoms(self, system: System) -> None:
-        self._ions = Ions(self._grid, system.structure)
+        self._system, self._ions = system, Ions(self._grid, system.structure)
         self._electrostatics.move_atoms(system, self._ions)
+        self._core = self._ions.superpose(self._core_forms) if self._core_forms else np.zeros(1)
 
     def atomic_density(self) -> np.ndarray:
-        """The superposition of free atoms."""
-        return self._ions.superpose(self._atom_forms)
+        """The superposition of free atoms, with the system's charge and moments."""
+        system = self._system
+        parts = [self._ions.superpose(self._atom_forms) * (system.electrons / system.valences.sum())]
+        if system.moments is not None:
+            parts.append(
+                Ions(self._grid, system.structure, system.moments / system.valences).superpose(self._atom_forms)
+            )
+        return np.array(parts)
+
+    def _exchange_correlation(self, density: np.ndarray) -> ExchangeCorrelation:
+        by_spin = (total_and_magnetisation(density) + self._core) / len(density)
+        return ExchangeCorrelation(self._grid, self._system.functional, by_spin)
+
+    def _potential(self, density: np.ndarray, xc: ExchangeCorrelation) -> np.ndarray:
+        return self._grid.to_real(self._electrostatics.potential(density[0])) + xc.potential
 
     def potential(self, density: np.ndarray) -> np.ndarray:
-        """V_eff of Eq. (Veff), at the grid points."""
-        xc = exchange_correlation(self._grid, self._grid.to_real(density))[1]
-        return self._grid.to_real(self._electrostatics.potential(density)) + xc
+        """V_eff of Eq. (Veff)."""
+        return self._potential(density, self._exchange_correlation(density))
 
     def energies(self, density: np.ndarray) -> tuple[float, float]:
         """The electrostatic and the exchange-correlation energy."""
-        return self._electrostatics.energy(density), exchange_correlation(self._grid, self._grid.to_real(density))[0]
+        return self._electrostatics.energy(density[0]), self._exchange_correlation(density).energy
+
+    def _couplings(self, density: np.ndarray, xc: ExchangeCorrelation, input_potential: np.ndarray) -> Couplings:
+        """Short of self-consistency the energy also changes through ∫ (V_out - V_in) ∂ρ/∂R.
+
+        That is estimated with rigid atoms (Chan, Bohnen and Ho, Phys. Rev. B 47, 4771), and comes last.
+        """
+        unconverged = self._grid.to_fourier(np.mean(self._potential(density, xc) - input_potential, axis=0))
+        core = [(self._core_forms, self._grid.to_fourier(xc.potential.mean(axis=0)))] if self._core_forms else []
+        return [*self._electrostatics.couplings(density[0]), *core, (self._atom_forms, unconverged)]
 
     def forces(self, density: np.ndarray, input_potential: np.ndarray) -> np.ndarray:
-        """Forces for the density that `input_potential` gave.
-
-        Short of self-consistency the energy also changes through ∫ (V_out - V_in) ∂ρ/∂R, estimated here with rigid
-        atoms (Chan, Bohnen and Ho, Phys. Rev. B 47, 4771).
-        """
-        unconverged = self._atom_forms, self._grid.to_fourier(self.potential(density) - input_potential)
-        couplings = [*self._electrostatics.couplings(density), unconverged]
+        """For the density that `input_potential` gave."""
+        couplings = self._couplings(density, self._exchange_correlation(density), input_potential)
         return self._ions.forces(couplings) + self._electrostatics.pair_forces
+
+    def strain_derivative(self, density: np.ndarray, input_potential: np.ndarray) -> np.ndarray:
+        xc = self._exchange_correlation(density)
+        rigid_parts = self._ions.strain_derivative(self._couplings(density, xc, input_potential))
+        return rigid_parts + self._electrostatics.strain_derivative(density[0]) + xc.strain_derivative()

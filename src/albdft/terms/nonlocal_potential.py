@@ -1,7 +1,8 @@
 """The nonlocal pseudopotential in the elements: Eq. (nonlocalpot), and its force, Eq. (nonlocaldm).
 
 Each image of an atom that reaches into an element is integrated with its own Gauss rule, over the part of its bounding
-box that lies inside. Projectors are numbered through the system, atom by atom.
+box that lies inside. Projectors are numbered through the system, atom by atom. Images share a row of an element's
+projectors unless k-points give them different phases.
 """
 
 from dataclasses import dataclass
@@ -12,9 +13,16 @@ import numpy as np
 from albdft.grids.axis import gauss_rule
 from albdft.grids.discretization import Discretization
 from albdft.grids.separable import along_axes
+from albdft.model.pseudopotential import Pseudopotential
 from albdft.model.structure import heights
 from albdft.model.system import System
 from albdft.terms.projector_table import ProjectorTable, projector_table, projector_values, weighted_gradient
+from albdft.terms.smooth_projectors import smooth_table
+
+
+def _table(pseudo: Pseudopotential, wavevector: float) -> ProjectorTable:
+    """A file's projectors end in a kink. It is smoothed, in waves too short for the basis to see."""
+    return projector_table(pseudo) if pseudo.smooth else smooth_table(pseudo, 1.25 * wavevector, 3 * wavevector, 2e-6)
 
 
 @dataclass(frozen=True)
@@ -36,20 +44,25 @@ class NonlocalPotential:
         strengths = {symbol: pseudo.strengths for symbol, pseudo in system.pseudopotentials.items()}
         self.strengths = np.concatenate([strengths[symbol] for symbol in structure.symbols])
         self._pieces: list[list[_Piece]] = [[] for _ in range(len(partition))]
-        indices: list[list[int]] = [[] for _ in range(len(partition))]
+        rows: list[list[tuple[int, ...]]] = [[] for _ in range(len(partition))]  # the projector, and the element's cell
         first = 0
         for atom, pseudo in enumerate(pseudos):
             if not pseudo.projectors:
                 continue
-            table = projector_table(pseudo)
-            for element, centre in partition.elements_near(structure.fractional[atom], table.radius / self._heights):
+            table, starts = _table(pseudo, discretization.wavevector), {}
+            for element, centre, cell in partition.elements_near(
+                structure.fractional[atom], table.radius / self._heights
+            ):
                 if self._reaches(centre, table.radius):
-                    if first not in indices[element][-table.size :]:
-                        indices[element] += range(first, first + table.size)
-                    rows = slice(len(indices[element]) - table.size, len(indices[element]))
-                    self._pieces[element].append(_Piece(atom, table, centre, rows))
+                    cell = tuple(n * sampled for n, sampled in zip(cell, partition.sampled, strict=True))
+                    if (element, cell) not in starts:
+                        starts[element, cell] = len(rows[element])
+                        rows[element] += [(first + n, *cell) for n in range(table.size)]
+                    start = starts[element, cell]
+                    self._pieces[element].append(_Piece(atom, table, centre, slice(start, start + table.size)))
             first += table.size
-        self.indices = [np.array(found, int) for found in indices]
+        labels = [np.array(found, int).reshape(-1, 4) for found in rows]
+        self.indices, self.cells = [found[:, 0] for found in labels], [found[:, 1:] for found in labels]
         self._coefficients: dict[int, np.ndarray] = {}
 
     def _reaches(self, centre: np.ndarray, radius: float) -> bool:
@@ -86,11 +99,18 @@ class NonlocalPotential:
             out[piece.rows] += along_axes([test.T for test in tests], projector_values(piece.table, *displacements))
         return out.reshape(len(out), np.prod(box))
 
-    def forces(self, element: int, partners: np.ndarray) -> list[tuple[int, np.ndarray]]:
-        """The element's share of the forces, 2 ∫ ∇b(x) g(x) dx, given the rows g = γ P b on χχχ."""
-        shares = []
+    def forces(self, element: int, partners: np.ndarray) -> tuple[list[tuple[int, np.ndarray]], np.ndarray]:
+        """The element's share of the forces, 2 ∫ ∇b(x) g(x) dx, given the rows g = γ P b on χχχ.
+
+        Then the same with ∇b (x - R)ᵀ, for the stress.
+        """
+        shares, moment = [], np.zeros((3, 3))
         for piece in self._pieces[element]:
             displacements, tests = self._rule(piece)
             weights = along_axes(tests, partners[piece.rows].reshape(-1, *self._discretization.box).astype(float))
-            shares.append((piece.atom, 2 * weighted_gradient(piece.table, weights, *displacements)))
-        return shares
+            gradient = weighted_gradient(piece.table, weights, *displacements)
+            on_lines = gradient @ np.ones(gradient.shape[3])
+            along = on_lines.sum(axis=2), on_lines.sum(axis=1), gradient.sum(axis=1).sum(axis=1)
+            shares.append((piece.atom, 2 * along[0].sum(axis=1)))
+            moment += 2 * np.hstack(along) @ np.vstack(displacements)
+        return shares, moment

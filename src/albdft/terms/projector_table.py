@@ -88,19 +88,20 @@ def projector_values(table: ProjectorTable, a: np.ndarray, b: np.ndarray, c: np.
 def weighted_gradient(
     table: ProjectorTable, weights: np.ndarray, a: np.ndarray, b: np.ndarray, c: np.ndarray
 ) -> np.ndarray:
-    """Σ weights ∇b over the projectors and points of `projector_values`."""
-    gx = gy = gz = 0.0
+    """Σ weights ∇b over the projectors, as [component, i, j, k] at the points of `projector_values`."""
+    gradient = np.zeros((3, len(a), len(b), len(c)))
     powers, radial = np.ones((3, 5, len(c))), np.empty((2, table.splines.shape[1], len(c)))
     for i in range(len(a)):
         for j in range(len(b)):
             _line(table, a[i] + b[j], c, powers, radial)
+            gx, gy, gz = gradient[0, i, j], gradient[1, i, j], gradient[2, i, j]
             for t, coefficient in enumerate(table.coefficients):
                 index, n, px, py, pz = table.terms[t]
                 for k in range(len(c)):
                     x, y, z = powers[0, px + 1, k], powers[1, py + 1, k], powers[2, pz + 1, k]
                     weight = coefficient * weights[index, i, j, k]
                     value, outward = weight * radial[0, n, k], weight * radial[1, n, k] * x * y * z
-                    gx += outward * powers[0, 2, k] + value * px * powers[0, px, k] * y * z
-                    gy += outward * powers[1, 2, k] + value * py * x * powers[1, py, k] * z
-                    gz += outward * powers[2, 2, k] + value * pz * x * y * powers[2, pz, k]
-    return np.array([gx, gy, gz])
+                    gx[k] += outward * powers[0, 2, k] + value * px * powers[0, px, k] * y * z
+                    gy[k] += outward * powers[1, 2, k] + value * py * x * powers[1, py, k] * z
+                    gz[k] += outward * powers[2, 2, k] + value * pz * x * y * powers[2, pz, k]
+    return gradient

@@ -13,6 +13,7 @@ from ase import Atoms
 from ase.constraints import dict2constraint
 
 from albdft.errors import InputError
+from albdft.parallel.communicator import on_first_rank
 from albdft.workflows.files import atomic_path
 from albdft.workflows.structures import ATOM_ARRAYS
 
@@ -29,6 +30,7 @@ class Checkpoint:
     calculator_state: dict[str, np.ndarray]
 
 
+@on_first_rank
 def write_checkpoint(path: Path, checkpoint: Checkpoint) -> None:
     # HDF5 does not recover from a failed write, so it writes to memory and a full disk is a plain OSError.
     image = io.BytesIO()

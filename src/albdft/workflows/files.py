@@ -5,6 +5,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from albdft.parallel.communicator import on_first_rank
+
 PARTIAL_PREFIX = ".partial-"
 
 
@@ -23,6 +25,7 @@ def atomic_path(path: Path) -> Iterator[Path]:
         _sync(path.parent)
 
 
+@on_first_rank
 def write_text(path: Path, text: str) -> None:
     """Write a UTF-8 text file atomically."""
     with atomic_path(path) as temporary:

@@ -3,10 +3,11 @@
 import fcntl
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from albdft.errors import InputError
+from albdft.parallel.communicator import on_first_rank
 from albdft.workflows.files import PARTIAL_PREFIX
 
 CHECKPOINT = "checkpoint.h5"
@@ -20,9 +21,13 @@ PHONON_TABLE = "phonons.csv"
 PHONON_PLOT = "phonons.png"
 MODES = "modes.extxyz"
 HESSIAN = "hessian.npy"
+DOS_TABLE, DOS_PLOT = "dos.csv", "dos.png"
+BAND_TABLE, BAND_PLOT = "bands.csv", "bands.png"
+DENSITY, MAGNETISATION, POTENTIAL = "density.cube", "magnetisation.cube", "potential.cube"
 
 _GROWING_FILES = (TRAJECTORY, MD_TABLE, RELAX_TABLE)
-_FINAL_FILES = (RESULT, STRUCTURE, PHONON_TABLE, PHONON_PLOT, MODES, HESSIAN)
+_FINAL_FILES: tuple[str, ...] = (RESULT, STRUCTURE, PHONON_TABLE, PHONON_PLOT, MODES, HESSIAN)
+_FINAL_FILES += (DOS_TABLE, DOS_PLOT, BAND_TABLE, BAND_PLOT, DENSITY, MAGNETISATION, POTENTIAL)
 
 
 class RunFolder:
@@ -34,7 +39,11 @@ class RunFolder:
 
     def append(self, name: str, text: str) -> None:
         """Add a whole record to a growing file, or nothing."""
-        data, length = text.encode(), self.lengths.get(name, 0)
+        self.lengths[name] = self._append(name, text.encode())
+
+    @on_first_rank
+    def _append(self, name: str, data: bytes) -> int:
+        length = self.lengths.get(name, 0)
         try:
             with open(self.path / name, "ab") as file:
                 file.write(data)
@@ -42,8 +51,9 @@ class RunFolder:
             with suppress(OSError):
                 os.truncate(self.path / name, length)
             raise
-        self.lengths[name] = length + len(data)
+        return length + len(data)
 
+    @on_first_rank
     def sync(self) -> None:
         """Put the growing files on the disk, so that no checkpoint is ahead of them after a power cut."""
         for name in self.lengths:
@@ -52,6 +62,11 @@ class RunFolder:
 
     def cut_back(self, lengths: dict[str, int]) -> None:
         """Return to the moment of a checkpoint: whatever was written after it will be written again."""
+        self._cut_back(lengths)
+        self.lengths = dict(lengths)
+
+    @on_first_rank
+    def _cut_back(self, lengths: dict[str, int]) -> None:
         for name, length in lengths.items():
             file = self.path / name
             if not file.is_file() or file.stat().st_size < length:
@@ -63,12 +78,10 @@ class RunFolder:
                 (self.path / name).unlink(missing_ok=True)
         for file in [*(self.path / name for name in _FINAL_FILES), *self.path.glob(f"{PARTIAL_PREFIX}*")]:
             file.unlink(missing_ok=True)
-        self.lengths = dict(lengths)
 
 
-@contextmanager
-def new_folder(path: Path, overwrite: bool) -> Iterator[RunFolder]:
-    """Claim a folder for a new run. Overwriting removes the files that a run writes, and no others."""
+@on_first_rank
+def _make_folder(path: Path, overwrite: bool) -> None:
     try:
         path.mkdir(parents=True, exist_ok=True)
         in_use = any(path.iterdir())
@@ -77,9 +90,20 @@ def new_folder(path: Path, overwrite: bool) -> Iterator[RunFolder]:
     if in_use and not overwrite:
         resume = f"continue it with 'albdft resume {path}', " if (path / CHECKPOINT).exists() else ""
         raise InputError(f"{path} is not empty: {resume}choose another --out, or allow --overwrite")
+
+
+@on_first_rank
+def _forget_run(path: Path) -> None:
+    (path / CHECKPOINT).unlink(missing_ok=True)
+    os.truncate(path / LOG, 0)
+
+
+@contextmanager
+def new_folder(path: Path, overwrite: bool) -> Iterator[RunFolder]:
+    """Claim a folder for a new run. Overwriting removes the files that a run writes, and no others."""
+    _make_folder(path, overwrite)
     with _locked(path):
-        (path / CHECKPOINT).unlink(missing_ok=True)
-        os.truncate(path / LOG, 0)
+        _forget_run(path)
         folder = RunFolder(path)
         folder.cut_back({})
         yield folder
@@ -98,11 +122,17 @@ def existing_folder(path: Path) -> Iterator[RunFolder]:
 @contextmanager
 def _locked(path: Path) -> Iterator[None]:
     """Hold a lock that the system releases however the process ends."""
-    with open(path / LOG, "ab") as file:
+
+    @on_first_rank
+    def lock() -> None:
+        file = held.enter_context(open(path / LOG, "ab"))  # noqa: SIM115
         try:
             fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError as error:
             raise InputError(f"another process is running in {path}") from error
         except OSError:
             pass  # Some cluster file systems have no locks.
+
+    with ExitStack() as held:
+        lock()
         yield

@@ -4,6 +4,8 @@ import io
 from pathlib import Path
 from typing import TextIO
 
+from albdft.parallel.communicator import world
+
 
 class RunLog(io.TextIOBase):
     """A text stream that appends to a file and echoes to another stream, such as the terminal."""
@@ -17,6 +19,8 @@ class RunLog(io.TextIOBase):
         return True
 
     def write(self, text: str) -> int:
+        if world().rank:
+            return len(text)
         with open(self._path, "a", encoding="utf-8") as file:
             file.write(text)
         if self._echo is not None and self.echoing:

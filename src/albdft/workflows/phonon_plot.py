@@ -6,9 +6,11 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from albdft.parallel.communicator import on_first_rank
 from albdft.workflows.files import atomic_path
 
 
+@on_first_rank
 def plot_frequencies(frequencies: np.ndarray, formula: str, path: Path) -> None:
     """Plot each mode's frequency (cm⁻¹) beside the density of states."""
     width = max(1.0, round(0.01 * float(np.ptp(frequencies))))

@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Any, TextIO
 
 from albdft.errors import InputError
+from albdft.parallel.communicator import world
 from albdft.workflows import calculators
 from albdft.workflows.checkpoint import Checkpoint, read_checkpoint, write_checkpoint
 from albdft.workflows.checks import count
@@ -44,7 +45,7 @@ def resume(
     controls = Controls(max_time_s, checkpoint_interval_s, progress, verbose)
     if calculator is not None and max_iterations is not None:
         raise InputError("set max_iterations on the calculator that you pass")
-    with existing_folder(Path(folder)) as run_folder:
+    with world().failing_together(), existing_folder(Path(folder)) as run_folder:
         checkpoint = read_checkpoint(run_folder.path / CHECKPOINT)
         if calculator is None:
             calculator = _rebuild_calculator(checkpoint.run["calculator"], max_iterations)

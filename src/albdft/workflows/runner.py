@@ -12,6 +12,7 @@ from statistics import median
 from typing import Any, TextIO, TypedDict
 
 from albdft.errors import SCFError
+from albdft.parallel.communicator import world
 from albdft.workflows.calculators import Reporting, Restartable, check_calculator, describe
 from albdft.workflows.checkpoint import Checkpoint, to_json, write_checkpoint
 from albdft.workflows.checks import positive
@@ -52,9 +53,10 @@ class Controls:
 def start(job: Job, out: str | Path, *, overwrite: bool = False, **options: Any) -> dict[str, Any]:
     """Run a new job. Bad input is refused before the folder is touched."""
     controls = Controls(**options)
-    check_calculator(job.atoms)
-    with new_folder(Path(out), overwrite) as folder:
-        return Runner(job, folder, controls).run()
+    with world().failing_together():
+        check_calculator(job.atoms)
+        with new_folder(Path(out), overwrite) as folder:
+            return Runner(job, folder, controls).run()
 
 
 class Runner:
@@ -107,7 +109,8 @@ class Runner:
     def _save_or_stop_if_due(self) -> None:
         finished = self._job.remaining() == 0
         stopping = not finished and self._stop.is_due(within_s=self._step_seconds[-1] + self._save_seconds)
-        if finished or stopping or time.monotonic() - self._saved_at >= self._controls.checkpoint_interval_s:
+        overdue = world().broadcast(time.monotonic() - self._saved_at >= self._controls.checkpoint_interval_s)
+        if finished or stopping or overdue:
             self._save()
         if stopping:
             raise RunStopped(self._stop.signal_number)
@@ -150,7 +153,7 @@ class Runner:
         header = {"format_version": RESULT_FORMAT_VERSION, "status": status} | self._description()
         text = to_json(header | entries | header, indent=1)  # The header comes first, and its values win.
         write_text(self._folder.path / RESULT, text + "\n")
-        return json.loads(text)
+        return json.loads(world().broadcast(text))
 
     def _description(self) -> dict[str, Any]:
         return {

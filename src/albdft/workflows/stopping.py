@@ -9,6 +9,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from types import FrameType
 
+from albdft.parallel.communicator import world
+
 
 class RunStopped(Exception):
     """The run stopped before its end, and `resume` continues it. `signal_number` is None for the time limit."""
@@ -31,7 +33,12 @@ class StopRequest:
         self._deadline = math.inf if max_time_s is None else time.monotonic() + max_time_s
 
     def is_due(self, within_s: float = 0.0) -> bool:
-        return self.signal_number is not None or time.monotonic() + within_s >= self._deadline
+        """If it is on any rank, which all must ask."""
+        signals, late = zip(
+            *world().all_gather((self.signal_number, time.monotonic() + within_s >= self._deadline)), strict=True
+        )
+        self.signal_number = next(filter(None, signals), self.signal_number)
+        return any(signals) or any(late)
 
     @contextmanager
     def listening(self) -> Iterator[None]:
@@ -49,6 +56,6 @@ class StopRequest:
         if number == signal.SIGINT and self.signal_number is not None:
             raise RunStopped(number)
         self.signal_number = number
-        if number == signal.SIGINT:
+        if number == signal.SIGINT and world().rank == 0:
             with suppress(OSError):  # Unbuffered, because the signal may have interrupted a print.
                 os.write(2, b"\nStopping after this step. Press Ctrl-C again to stop at once.\n")

@@ -12,7 +12,7 @@ from ase.constraints import FixAtoms, FixCartesian
 from ase.io.formats import UnknownFileTypeError, filetype, ioformats
 
 from albdft.errors import InputError
-from albdft.workflows.text import read_text
+from albdft.text import read_text
 
 # The per-atom arrays that matter to a calculation. Labels that a file format adds are dropped.
 ATOM_ARRAYS = ("numbers", "positions", "momenta", "masses", "initial_magmoms", "initial_charges", "tags")
@@ -48,7 +48,7 @@ def format_frame(atoms: Atoms, free_energy: float, forces: np.ndarray, **info: f
     frame.info = info
     frame.calc = SinglePointCalculator(frame, energy=free_energy, free_energy=free_energy, forces=forces)
     text = io.StringIO()
-    ase.io.write(text, frame, format="extxyz")
+    ase.io.write(text, frame, format="extxyz", parallel=False)
     return text.getvalue()
 
 
@@ -82,7 +82,7 @@ def _read_with_ase(path: Path, file_format: str | None) -> Atoms:
     file_format = file_format or filetype(name)
     if file_format not in ioformats:
         raise UnknownFileTypeError(file_format)
-    atoms = ase.io.read(name, index=-1, format=file_format, do_not_split_by_at_sign=True)
+    atoms = ase.io.read(name, index=-1, format=file_format, do_not_split_by_at_sign=True, parallel=False)
     assert isinstance(atoms, Atoms)
     return atoms
 

@@ -9,6 +9,7 @@ import numpy as np
 from ase import Atoms, units
 
 from albdft.errors import InputError
+from albdft.parallel.communicator import on_first_rank
 from albdft.workflows.calculators import Evaluation
 from albdft.workflows.displacements import CentralDifferences
 from albdft.workflows.files import atomic_path, write_text
@@ -69,8 +70,7 @@ class Vibrations(CentralDifferences):
         entries = super().finish(folder)
         hessian = self._hessian()
         frequencies, modes = normal_modes(hessian, np.repeat(self.atoms.get_masses(), 3)[self.coordinates])
-        with atomic_path(folder.path / HESSIAN) as temporary:
-            np.save(temporary, hessian)
+        _save_array(folder.path / HESSIAN, hessian)
         write_text(folder.path / PHONON_TABLE, _format_table(frequencies))
         write_text(folder.path / MODES, self._format_modes(frequencies, modes))
         plot_frequencies(frequencies, self.atoms.get_chemical_formula(), folder.path / PHONON_PLOT)
@@ -92,8 +92,14 @@ class Vibrations(CentralDifferences):
         for frequency, mode in zip(frequencies, modes, strict=True):
             frame.info["frequency_per_cm"] = frequency
             frame.arrays["mode"].flat[self.coordinates] = mode
-            ase.io.write(text, frame, format="extxyz")
+            ase.io.write(text, frame, format="extxyz", parallel=False)
         return text.getvalue()
+
+
+@on_first_rank
+def _save_array(path: Path, array: np.ndarray) -> None:
+    with atomic_path(path) as temporary:
+        np.save(temporary, array)
 
 
 def _format_table(frequencies: np.ndarray) -> str:

@@ -10,7 +10,7 @@ from typing import IO, Any
 from ase.io.formats import open_with_compression
 
 from albdft.errors import InputError
-from albdft.workflows.text import detect_encoding
+from albdft.text import detect_encoding
 
 XYZ, LAMMPS, XDATCAR = "extxyz", "lammps-dump-text", "vasp-xdatcar"
 _SIGNATURES = {

@@ -7,8 +7,8 @@ import numpy as np
 from ase import units
 
 from albdft.errors import InputError
+from albdft.text import read_text
 from albdft.workflows.analysis.trajectory import Trajectory
-from albdft.workflows.text import read_text
 
 TEMPERATURES = ("temperature_K", "target_K")
 ENERGIES = ("potential_eV", "kinetic_eV", "total_eV", "conserved_eV")

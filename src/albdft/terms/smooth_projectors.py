@@ -1,4 +1,4 @@
-"""Projectors that can be sampled on the grid of a local problem, and are short-ranged there.
+"""Projectors that can be sampled on a given grid, and are short-ranged there.
 
 After King-Smith, Payne and Lin, Phys. Rev. B 44, 13063: inside the cutoff sphere their transform is the true one, it
 vanishes where the grid would alias it into the sphere, and between the two it is whatever makes them compact.

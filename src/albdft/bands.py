@@ -1,0 +1,37 @@
+"""A band structure from a converged calculation."""
+
+from math import ceil
+
+import numpy as np
+from ase.cell import Cell
+from ase.dft.kpoints import BandPath
+from ase.spectrum.band_structure import BandStructure
+from ase.units import Bohr, Hartree
+
+from albdft.errors import InputError
+from albdft.model.system import System
+from albdft.scf.engine import Engine
+
+_POINTS = 80
+
+
+def checked_path(system: System, path: BandPath | str | None) -> BandPath:
+    """The basis has Bloch phases only along the axes that the k-mesh samples."""
+    sampled = system.kpoints.sampled
+    if not any(sampled):
+        raise InputError("a band structure needs a calculation with kpts")
+    if not isinstance(path, BandPath):
+        try:
+            path = Cell(system.structure.cell * Bohr).bandpath(path, npoints=_POINTS, pbc=sampled)
+        except (KeyError, ValueError, RuntimeError) as error:
+            raise InputError(f"cannot make the band path {path!r} for this cell and these kpts: {error}") from error
+    for axis in np.flatnonzero(np.abs(path.kpts).max(axis=0) * np.logical_not(sampled) > 1e-9):
+        raise InputError(f"the band path runs along axis {axis}, which kpts does not sample")
+    return path
+
+
+def band_structure(engine: Engine, fermi_level: float, path: BandPath | str | None, bands: int | None) -> BandStructure:
+    path = checked_path(engine.system, path)
+    count = bands or ceil(1.3 * engine.system.occupied_states) + 3
+    levels = [[values[:count] for values in spin] for spin in engine.levels(path.kpts)]
+    return BandStructure(path, np.array(levels) * Hartree, fermi_level * Hartree)

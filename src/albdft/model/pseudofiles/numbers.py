@@ -1,0 +1,76 @@
+"""Numbers as Fortran writes them, with errors that name their place."""
+
+import re
+from math import isfinite
+
+import numpy as np
+
+from albdft.errors import InputError
+
+_LOST_EXPONENT = re.compile(r"(?<=[\d.])(?=[+-]\d{3}$)")  # 1.0-100
+
+
+def number(word: str, place: str) -> float:
+    try:
+        value = float(_LOST_EXPONENT.sub("e", word.strip().lower().replace("d", "e")))
+    except ValueError:
+        raise InputError(f"{place}: {word[:30]!r} is not a number") from None
+    if not isfinite(value) or "_" in word:
+        raise InputError(f"{place}: {word!r} is not a finite number")
+    return value
+
+
+def whole(value: float, place: str, most: int, least: int = 0) -> int:
+    if value != int(value) or not least <= value <= most:
+        raise InputError(f"{place}: expected a whole number from {least} to {most}, not {value:g}")
+    return int(value)
+
+
+def numbers(words: list[str], count: int, place: str) -> np.ndarray:
+    """The first `count` of them."""
+    if len(words) < count:
+        raise InputError(f"{place} has {len(words)} of its {count} numbers")
+    return np.array([number(word, f"{place}, number {n + 1}") for n, word in enumerate(words[:count])])
+
+
+def check_mesh(r: np.ndarray, place: str) -> np.ndarray:
+    if len(r) < 20 or r[0] < 0 or r[-1] < 1 or np.any(np.diff(r) <= 0):
+        raise InputError(f"{place}: the radial mesh does not rise steadily from the nucleus to 1 Bohr or more")
+    return r
+
+
+class Lines:
+    """Reads the numbers at the start of one line after another. Whatever follows them is a comment."""
+
+    def __init__(self, text: str, start: int = 0) -> None:
+        self._lines, self._read = text.split("\n"), start
+
+    @property
+    def place(self) -> str:
+        return f"line {self._read}"
+
+    def words(self, what: str) -> list[str]:
+        while self._read < len(self._lines):
+            self._read += 1
+            if words := self._lines[self._read - 1].partition("#")[0].replace(",", " ").split():
+                return words
+        raise InputError(f"the file ends at {self.place}, before {what}")
+
+    def take(self, count: int, what: str) -> np.ndarray:
+        return numbers(self.words(what), count, f"{self.place} ({what})")
+
+    def counted(self, what: str, most: int) -> list[float]:
+        """A radius, a count, and that many numbers. The count is left out."""
+        words = self.words(what)
+        place = f"{self.place} ({what})"
+        count = whole(numbers(words, 2, place)[1], place, most)
+        return np.delete(numbers(words, 2 + count, place), 1).tolist()
+
+    def table(self, rows: int, columns: int, what: str) -> np.ndarray:
+        """Of numbered rows, as [column, row] without the numbering."""
+        table = np.empty((rows, 1 + columns))
+        for n, row in enumerate(table, 1):
+            row[:] = self.take(1 + columns, what)
+            if row[0] != n:
+                raise InputError(f"{self.place}: expected row {n} of {what}")
+        return table[:, 1:].T

@@ -1,0 +1,108 @@
+"""A norm-conserving pseudopotential that is given on a radial mesh."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from math import pi
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+from scipy.special import exprel, roots_legendre, spherical_jn
+
+from albdft.model.pseudopotential import Pseudopotential, RadialFunction, RadialProjector
+
+_FARTHEST = 10.0  # Bohr; beyond it a table holds only rounding noise, which planewave codes leave out too
+_SHORTEST_WAVE = 100.0  # 1/Bohr
+
+
+@dataclass
+class RadialTables:
+    """In Hartree atomic units, on the mesh `r`. A table may end before the mesh does."""
+
+    valence: float
+    r: np.ndarray
+    local: np.ndarray
+    channels: list[tuple[int, np.ndarray, np.ndarray]] = field(default_factory=list)  # l, rows r β(r), their coupling
+    core: np.ndarray | None = None  # ρ_core
+    density: np.ndarray | None = None  # 4π r² ρ
+
+
+def valence_shells(number: int, valence: float) -> tuple[float, ...]:
+    """The electrons with each l of the neutral atom, once the innermost have gone into the core."""
+    orbitals, electrons, left = [(n, ell) for n in range(1, 8) for ell in range(min(n, 4))], {}, float(number)
+    for n, ell in sorted(orbitals, key=lambda orbital: (sum(orbital), orbital[0])):
+        electrons[n, ell] = min(left, 4 * ell + 2)
+        left -= electrons[n, ell]
+    shells, core = [0.0] * 4, number - valence
+    for n, ell in orbitals:
+        shells[ell] += max(electrons[n, ell] - max(core, 0), 0)
+        core -= electrons[n, ell]
+    shells[0] += valence - sum(shells)
+    return tuple(shells)
+
+
+def _interpolant(r: np.ndarray, values: np.ndarray) -> tuple[RadialFunction, float]:
+    """Zero beyond its radius, which comes second."""
+    end = min(np.flatnonzero(values).max(initial=2) + 2, len(values), int(np.searchsorted(r, _FARTHEST)) + 1)
+    spline, radius = CubicSpline(r[:end], values[:end]), float(r[end - 1])
+    return lambda x: spline(np.minimum(x, radius)) * (x <= radius), radius
+
+
+def _transform(function: RadialFunction, radius: float, ell: int = 0) -> RadialFunction:
+    """4π ∫ function(r) j_l(gr) dr / g^l, tabulated on first use."""
+    splines: list[Callable[[np.ndarray], np.ndarray]] = []
+
+    def transform(g: np.ndarray) -> np.ndarray:
+        if not splines:
+            nodes, weights = roots_legendre(int(50 * radius) + 150)
+            r, step = radius * (nodes + 1) / 2, min(0.1 / radius, 0.04)
+            table = np.arange(step / 2, _SHORTEST_WAVE + step, step)
+            phases = np.outer(table, r)
+            bessel = spherical_jn(ell, phases) if ell else np.sin(phases) / phases
+            values = 2 * pi * radius * bessel @ (function(r) * weights) / table**ell
+            splines.append(CubicSpline(np.r_[-table[7::-1], table], np.r_[values[7::-1], values]))
+        return splines[0](np.minimum(g, _SHORTEST_WAVE)) * (g < _SHORTEST_WAVE)
+
+    return transform
+
+
+def _projector(r: np.ndarray, ell: int, strength: float, values: np.ndarray) -> RadialProjector:
+    """From r β(r), scaled to unit norm."""
+    r, values = r[: len(values)], values
+    norm = float(np.sqrt(np.trapezoid(values**2, r)))
+    away = r >= 0.008 * (1 + ell)  # nearer the nucleus, dividing by r^(l+1) would amplify rounding
+    mirrored, reduced = np.r_[-r[away][3::-1], r[away]], values[away] / r[away] ** (ell + 1) / norm
+    real, radius = _interpolant(mirrored, np.r_[reduced[3::-1], reduced])
+    return RadialProjector(ell, strength * norm**2, real, _transform(lambda x: real(x) * x ** (ell + 2), radius, ell))
+
+
+class TabulatedPseudopotential(Pseudopotential):
+    smooth = False
+
+    def __init__(self, name: str, number: int, tables: RadialTables) -> None:
+        self.name, self.shells, r = name, valence_shells(number, tables.valence), tables.r
+        self._screened, self._radius = _interpolant(r, r * tables.local + tables.valence)  # r V + Z
+        projectors = []
+        for ell, rows, coupling in tables.channels:
+            strengths, mixtures = np.linalg.eigh(coupling)
+            pairs = zip(strengths.tolist(), mixtures.T @ rows, strict=True)
+            projectors += [
+                _projector(r, ell, s, values) for s, values in pairs if abs(s) * np.abs(values).max() ** 2 > 1e-12
+            ]
+        self.projectors = tuple(projectors)
+        if tables.core is not None and tables.core.any():
+            core, radius = _interpolant(r, tables.core)
+            self.core = _transform(lambda x: core(x) * x**2, radius)
+        if tables.density is not None and np.trapezoid(tables.density, r[: len(tables.density)]) > 0.5 * tables.valence:
+            density = _transform(*_interpolant(r, tables.density))
+            self.density = lambda g: density(g) * (tables.valence / density(np.zeros(1)))
+
+    def local(self, r: np.ndarray) -> np.ndarray:
+        return (self._screened(r) - self.valence) / r
+
+    @cached_property
+    def _screened_transform(self) -> RadialFunction:
+        return _transform(lambda r: r * self._screened(r), self._radius)
+
+    def short_range(self, g: np.ndarray, width: float) -> np.ndarray:
+        return self._screened_transform(g) - 2 * pi * self.valence * width**2 * exprel(-((g * width) ** 2) / 2)

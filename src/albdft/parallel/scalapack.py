@@ -1,0 +1,69 @@
+"""Symmetric eigenproblems by ScaLAPACK, where a build for the running MPI is installed."""
+
+import ctypes
+import os
+from collections.abc import Callable
+from ctypes.util import find_library
+from math import isqrt
+from typing import Any
+
+import numpy as np
+
+from albdft.errors import InputError
+
+SMALLEST_MATRIX = 1000
+_BLOCK = 64
+_NAMES = {"Open MPI": "scalapack-openmpi", "MPICH": "scalapack-mpich"}  # a build for another MPI would crash
+
+
+def _pointer(value: int | np.ndarray) -> ctypes.c_void_p:
+    return (value if isinstance(value, np.ndarray) else np.array(value, np.int32)).ctypes.data_as(ctypes.c_void_p)
+
+
+class Scalapack:
+    def __init__(self, library: ctypes.CDLL, ranks: int) -> None:
+        rows = max(n for n in range(1, isqrt(ranks) + 1) if ranks % n == 0)
+        self._library, self._grid, self._context = library, (rows, ranks // rows), np.zeros(1, np.int32)
+        library.Cblacs_get(-1, 0, _pointer(self._context))
+        library.Cblacs_gridinit(_pointer(self._context), b"R", *self._grid)
+        place = np.zeros((4, 1), np.int32)
+        library.Cblacs_gridinfo(int(self._context[0]), *map(_pointer, place))
+        self._place = place[2:, 0]
+
+    def eigh(self, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The eigenvalues, and the eigenvectors with zeros where other ranks hold them."""
+        size, blocks = len(matrix), np.arange(len(matrix)) // _BLOCK
+        here = np.ix_(*(blocks % count == place for count, place in zip(self._grid, self._place, strict=True)))
+        part = np.asfortranarray(matrix[here])
+        layout = np.array([1, self._context[0], size, size, _BLOCK, _BLOCK, 0, 0, max(len(part), 1)], np.int32)
+        values, vectors, info = np.empty(size, matrix.dtype), np.empty_like(part), np.zeros(1, np.int32)
+        routine = self._library.pssyevd_ if matrix.dtype == np.float32 else self._library.pdsyevd_
+
+        def call(work: np.ndarray, length: int) -> None:
+            integers = np.empty(7 * size + 8 * self._grid[1] + 2, np.int32)
+            problem: list[Any] = [size, part, 1, 1, layout, values, vectors, 1, 1, layout]
+            arguments = map(_pointer, [*problem, work, length, integers, len(integers), info])
+            routine(b"V", b"L", *arguments, ctypes.c_size_t(1), ctypes.c_size_t(1))
+
+        call(query := np.zeros(1, matrix.dtype), -1)
+        length = int(1.1 * query[0]) + 4 * _BLOCK * size  # the answer to the query is rounded, and sometimes short
+        call(np.empty(length, matrix.dtype), length)
+        if info[0]:
+            raise np.linalg.LinAlgError(f"ScaLAPACK's eigensolver returned {info[0]}")
+        whole = np.zeros_like(matrix)
+        whole[here] = vectors
+        return values, whole
+
+
+def load(all_gather: Callable[[bool], list[bool]], vendor: str) -> Scalapack | None:
+    """The library that ALBDFT_SCALAPACK names, or else the system's. It is used only if every rank has it."""
+    named = os.environ.get("ALBDFT_SCALAPACK")
+    name = named if named is not None or vendor not in _NAMES else find_library(_NAMES[vendor])
+    try:
+        library = ctypes.CDLL(name) if name else None
+    except OSError as error:
+        if named:
+            raise InputError(f"ALBDFT_SCALAPACK: {error}") from error
+        library = None
+    found = all_gather(library is not None)
+    return Scalapack(library, len(found)) if library is not None and all(found) else None

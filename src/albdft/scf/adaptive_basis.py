@@ -1,0 +1,149 @@
+"""The basis of one spin and the operators in it, as they follow the potential and the atoms."""
+
+import warnings
+from collections.abc import Callable
+from math import ceil
+
+import numpy as np
+
+from albdft.basis.eigensolver import orthonormalise
+from albdft.basis.generator import BasisGenerator
+from albdft.dg.operators import Operators
+from albdft.errors import InputError
+from albdft.grids.discretization import Discretization
+from albdft.model.system import System
+from albdft.parallel.monitor import Monitor
+from albdft.parallel.ownership import Ownership
+from albdft.parallel.threads import product
+from albdft.scf.extrapolation import GEOMETRIES_KEPT, extrapolate_subspace
+from albdft.scf.settings import Settings
+from albdft.scf.stored import State, history, named_history
+from albdft.terms.nonlocal_potential import NonlocalPotential
+
+_OUTGROWN = 1.15  # an element's basis is enlarged only when atoms have raised its need by this factor
+# The first basis only has to correct the density of free atoms. It is smaller, and has a lower cutoff.
+_ROUGH_SHARE = 0.55
+_ROUGH_RESIDUAL = 0.01
+
+Carry = Callable[[int, np.ndarray], None]  # given an element, and the overlap of its new basis with its last
+
+
+class AdaptiveBasis:
+    operators: Operators
+
+    def __init__(
+        self, discretization: Discretization, ownership: Ownership, system: System, settings: Settings, monitor: Monitor
+    ) -> None:
+        self._discretization, self._ownership, self._settings, self._monitor = (
+            discretization,
+            ownership,
+            settings,
+            monitor,
+        )
+        self._generator = BasisGenerator(discretization, system, settings.local_dtype)
+        self._sizes = np.zeros(len(discretization.partition), int)
+        self._functions: dict[int, np.ndarray] = {}
+        self._older_vectors: dict[int, list[np.ndarray]] = {k: [] for k in ownership.own}  # of earlier geometries
+        self._fillings = np.ones(ceil(system.occupied_states) + 1)
+        self._cold, self.penalty = True, settings.penalty or 0.0
+
+    def place_atoms(self, system: System, projectors: NonlocalPotential, wanted: np.ndarray) -> None:
+        self._system, self._projectors = system, projectors
+        self._generator.move_atoms(system)
+        if self._settings.basis_per_atom is None or not self._sizes.any():
+            self._resize(np.where(wanted > _OUTGROWN * self._sizes, wanted, self._sizes))
+        if self._sizes.sum() <= system.occupied_states:
+            raise InputError(
+                f"ecut allows only {self._sizes.sum()} functions, too few for {system.electrons:g} electrons"
+            )
+
+    def _resize(self, sizes: np.ndarray) -> None:
+        self._sizes = np.minimum(sizes, len(self._generator.planewaves))
+
+    def extrapolate(self, weights: np.ndarray) -> None:
+        """Predict the local eigenvectors from those at the last geometries."""
+        vectors = self._generator.vectors
+        if self._cold:
+            return
+
+        def advance(k: int) -> None:
+            past = [vectors[k], *self._older_vectors[k]]
+            vectors[k] = orthonormalise(extrapolate_subspace(past, weights))
+            self._older_vectors[k] = past[: GEOMETRIES_KEPT - 1]
+
+        self._monitor.over_elements("basis", advance, self._ownership.own)
+
+    def _importance(self, size: int) -> np.ndarray:
+        """The weight of each local eigenvector in the residual. The upper ones only have to span the right space."""
+        if not self._settings.planewaves_only:
+            return 1.0 * (2 * np.arange(size) < size)
+        return np.pad(self._fillings[:size], (0, max(size - len(self._fillings), 0))) + 5e-7
+
+    def refresh(self, potential: np.ndarray, tolerance: float, carry: Carry | None) -> float:
+        """Adapt the basis to a potential, and return the largest residual of the local problems."""
+        settings, generator = self._settings, self._generator
+        rough, self._cold = self._cold and not settings.planewaves_only and not settings.basis_per_atom, False
+
+        def refresh_element(k: int) -> float:
+            importance = self._importance(self._sizes[k])
+            if rough:
+                generator.solve_roughly(k, potential, importance, 2 * _ROUGH_RESIDUAL)
+                residual, functions = _ROUGH_RESIDUAL, generator.basis(k, ceil(_ROUGH_SHARE * len(importance)))
+            else:
+                residual, functions = generator.solve(k, potential, importance, tolerance), generator.basis(k)
+            if carry:
+                carry(k, product(functions, self._functions[k].T))
+            self._functions[k] = functions
+            return residual
+
+        residuals = self._monitor.over_elements("basis", refresh_element, self._ownership.own)
+        with self._monitor.stage("basis"):
+            residual = max(self._ownership.communicator.all_gather(max(residuals.values(), default=0.0)))
+        self._assemble()
+        self.penalty = self.penalty if rough else self.operators.penalty
+        return residual
+
+    def _assemble(self) -> None:
+        margin = None if self._settings.penalty else self._settings.penalty_margin
+        parts = self._discretization, self._ownership, self._functions, self._projectors, self._system.kpoints.points
+        self.operators = Operators(*parts, self.penalty, margin, self._monitor)
+        if self.operators.sizes.sum() <= self._system.occupied_states:
+            raise InputError("too few basis functions are independent to hold the electrons: raise ecut or the buffer")
+        if self.operators.penalty < (least := self.operators.least_penalty):
+            warnings.warn(
+                f"penalty {self.penalty:g} is below {least:.1f}, the least that ensures stability", stacklevel=1
+            )
+
+    def make_room(self, fillings: np.ndarray) -> bool:
+        """With one element the basis is the states themselves. It grows, and says so, if the highest is not empty."""
+        self._fillings = fillings
+        grows = bool(2 * fillings[-1] > self._settings.emptiness and self._sizes[0] < len(self._generator.planewaves))
+        if grows:
+            self._resize(np.ceil(1.15 * self._sizes).astype(int) + 4)
+        return grows
+
+    def start_from(self, other: "AdaptiveBasis") -> None:
+        """The same elements in a slightly different cell."""
+        old, new = other._generator, self._generator
+        if other._sizes.max() < len(new.planewaves) / 2:
+            for k in self._ownership.own:
+                new.vectors[k] = orthonormalise(new.planewaves.adopt(old.vectors[k], old.planewaves))
+            self._sizes, self._fillings, self.penalty, self._cold = other._sizes, other._fillings, other.penalty, False
+
+    def export_state(self) -> State:
+        """For this rank's elements."""
+        state = {"sizes": self._sizes, "penalty": np.array(self.penalty), "fillings": self._fillings}
+        for k in self._ownership.own:
+            state[f"combinations/{k}"] = self._generator.combinations[k]
+            state |= named_history(f"vectors/{k}", [self._generator.vectors[k], *self._older_vectors[k]])
+        return state
+
+    def import_state(self, state: State) -> None:
+        if (len(state["sizes"]), state["vectors/0/0"].shape[1]) != (len(self._sizes), len(self._generator.planewaves)):
+            raise InputError("the stored state belongs to another cell or to other settings")
+        for k in self._ownership.own:
+            self._generator.combinations[k] = state[f"combinations/{k}"]
+            self._generator.vectors[k], *self._older_vectors[k] = history(state, f"vectors/{k}")
+        self._sizes, self.penalty, self._fillings = state["sizes"], float(state["penalty"]), state["fillings"]
+        self._functions = self._monitor.over_elements("basis", self._generator.stored_basis, self._ownership.own)
+        self._cold = False

@@ -1,0 +1,31 @@
+"""The seconds that each solver takes for one SCF step on one core, fitted to `python -m benchmarks.solvers`."""
+
+from itertools import product
+
+import numpy as np
+
+from albdft.solvers.dissection import dissect
+
+_DENSE = 1.0e-10  # per size³
+_FILTER, _ROTATION, _ITERATIVE_OVERHEAD = 4e-10, 1.5e-10, 0.03
+_INVERSION, _FRONT = 4e-9, 2e-2  # per multiplication of one pole, and per front
+
+
+def _inversion_work(counts: tuple[int, ...], functions: float) -> tuple[float, int]:
+    """The multiplications for one pole, and the fronts, if projectors couple an element to all that it touches."""
+    numbers = np.arange(np.prod(counts)).reshape(counts)
+    moved = (np.roll(numbers, step, (0, 1, 2)).ravel().tolist() for step in product((-1, 0, 1), repeat=3))
+    fronts = dissect(counts, {pair for others in moved for pair in enumerate(others)})
+    shapes = [(len(front.pivots), len(front.boundary)) for front in fronts]
+    return functions**3 * sum(2 * p**3 + 2 * p * p * b + 2 * p * b * b for p, b in shapes), len(fronts)
+
+
+def step_seconds(counts: tuple[int, ...], faces: int, functions: float, states: int) -> dict[str, float]:
+    """For one channel, with this many faces and functions in each element."""
+    size, (multiplications, fronts) = functions * float(np.prod(counts)), _inversion_work(counts, functions)
+    filtering = _FILTER * size * functions * (2 + faces) * states
+    return {
+        "dense": _DENSE * size**3,
+        "iterative": _ITERATIVE_OVERHEAD + filtering + _ROTATION * (size + 4 * states) * states**2,
+        "poles": _INVERSION * multiplications + _FRONT * fronts,
+    }
