@@ -1,4 +1,4 @@
-"""The rate of each hot kernel on one core, at the sizes of bulk Si at `md`: python -m benchmarks.kernels"""
+"""The rate of each hot kernel for one element of bulk Si at `md`: OMP_NUM_THREADS=1 python -m benchmarks.kernels"""
 
 import timeit
 from collections.abc import Callable
@@ -6,17 +6,24 @@ from pathlib import Path
 
 import numpy as np
 
+from albdft.basis.extended import ExtendedElements, Windows, atoms_by_element
 from albdft.basis.planewaves import Planewaves
-from albdft.dg.matrix import BlockHamiltonian, Coupling
+from albdft.dg.matrix import BlockHamiltonian
 from albdft.grids.discretization import Discretization
+from albdft.grids.mirror_kernels import Patches
 from albdft.grids.partition import Partition
 from albdft.grids.separable import SeparableTransform
+from albdft.keywords import request_from, system_from
 from albdft.parallel.linalg import gram
+from albdft.parallel.ownership import Ownership
 from albdft.parallel.threads import blas_threads, thread_count
+from albdft.scf.presets import choose_settings
 from albdft.solvers.panels import PanelMatrix
+from albdft.solvers.selected_inversion import SelectedInverse
 from validation.records import Records
+from validation.references import reference
 
-FUNCTIONS, LOCAL_PROJECTORS, ELEMENT_PROJECTORS, STATES = 350, 315, 135, 540
+FUNCTIONS, ELEMENT_PROJECTORS, STATES = 352, 135, 540
 RNG = np.random.default_rng(0)
 
 
@@ -29,55 +36,66 @@ def rate(flop: float, work: Callable[[], object]) -> float:
 
 
 def transform_rate(
-    transform: SeparableTransform, size: int, box: tuple[int, ...], shares: tuple[float, float]
+    transform: SeparableTransform,
+    size: int,
+    box: tuple[int, ...],
+    shares: tuple[float, float],
+    patches: Patches | None = None,
 ) -> float:
     """Counts only the work done: half for the parity, and the `shares` of the first two stages inside the sphere."""
     (n0, n1, n2), (m0, m1, m2) = box, transform.shape
     flop = 2 * (shares[0] * n0 * n1 * n2 * m2 + shares[1] * n0 * n1 * m1 * m2 + n0 * m0 * m1 * m2)
-    rows, field = random(176, size), transform.field(random(*transform.shape))
-    return rate(len(rows) * flop, lambda: transform.multiply(field, rows))
+    flop += 4 * len(patches.values) if patches else 0
+    rows, field = random(64, size), transform.field(random(*transform.shape))
+    return rate(len(rows) * flop, lambda: transform.multiply(field, rows, patches))
 
 
 def filter_rate(partition: Partition) -> float:
-    elements, degree = range(len(partition)), 6
-    couplings = [
-        Coupling(k, partition.neighbour(k, a), random(FUNCTIONS, FUNCTIONS)) for k in elements for a in range(3)
-    ]
-    indices = [RNG.choice(1080, ELEMENT_PROJECTORS, replace=False) for _ in elements]
-    diagonal, projections = ([random(n, FUNCTIONS) for _ in elements] for n in (FUNCTIONS, ELEMENT_PROJECTORS))
-    matrix = PanelMatrix(BlockHamiltonian(diagonal, couplings, projections, indices, np.ones(1080)), np.float32)
-    vectors, flop = random(matrix.size, STATES), 2 * matrix.size * (7 * FUNCTIONS + 2 * ELEMENT_PROJECTORS) * STATES
+    count, degree = len(partition), 6
+    couplings = {face: random(FUNCTIONS, FUNCTIONS) for face in partition.faces}
+    indices = [np.sort(RNG.choice(1080, ELEMENT_PROJECTORS, replace=False)) for _ in range(count)]
+    diagonal, projections = ({k: random(n, FUNCTIONS) for k in range(count)} for n in (FUNCTIONS, ELEMENT_PROJECTORS))
+    sizes = np.full(count, FUNCTIONS)
+    hamiltonian = BlockHamiltonian(
+        Ownership.alone(count), sizes, diagonal, couplings, projections, indices, np.ones(1080)
+    )
+    matrix, vectors = PanelMatrix(hamiltonian, np.float32), random(hamiltonian.size, STATES)
+    flop = 2 * hamiltonian.size * (7 * FUNCTIONS + 2 * ELEMENT_PROJECTORS) * STATES
     return rate((degree - 1) * flop, lambda: matrix.filter(vectors.copy(), np.zeros(STATES), vectors, (1, 1e4), degree))
 
 
+def inversion_rate(count: int = 64, size: int = 108) -> float:
+    """For a wire, in which each element takes 13 complex products."""
+    blocks = {
+        (min(k, other), max(k, other)): random(size, size) for k in range(count) for other in (k, (k + 1) % count)
+    }
+    inverse = SelectedInverse(blocks, np.full(count, size), (1, 1, count))
+    return rate(8 * 13 * count * size**3, lambda: inverse.at(100j))
+
+
 def measure() -> dict[str, float]:
-    partition = Partition(30.6 * np.eye(3), (3, 3, 3), 5.0)
-    grids, waves = (
-        Discretization(partition, 15, 1.45, 2.5e-4, np.float32),
-        Planewaves(partition, 30**0.5, 1.45, np.float32),
+    system = system_from(reference("si8_k333").atoms, {})
+    settings = choose_settings(system, request_from({"accuracy": "md"}))
+    partition, tolerance = settings.partition_of(system.structure.cell), settings.basis_tolerance / 4
+    grids = Discretization(partition, settings.cutoff, settings.oversampling, tolerance, np.float32)
+    waves = Planewaves(partition, grids.wavevector, settings.oversampling, np.float32)
+    extended, atoms = (
+        ExtendedElements(waves, Windows(partition, grids.grid.shape), tolerance),
+        atoms_by_element(partition, system.structure.fractional),
     )
-    square, vectors, projectors = (
-        random(2000, 2000),
-        random(FUNCTIONS, len(waves)),
-        random(LOCAL_PROJECTORS, len(waves)),
-    )
-    double, half, restricted = (
-        square.astype(float),
-        vectors[:175],
-        random(FUNCTIONS, int(np.prod(grids.box))).astype(float),
-    )
+    patches = extended.hamiltonian(0, np.zeros(grids.grid.shape), system, atoms[0]).projectors
+    square, vectors, others = random(2000, 2000), random(FUNCTIONS, len(waves)), random(FUNCTIONS, len(waves))
+    double, restricted = square.astype(float), random(FUNCTIONS, int(np.prod(grids.box))).astype(float)
+    box, inside = tuple(2 * waves.modes.max(axis=0) + 2), (np.pi / 6, np.pi / 4)
     return {
         "sgemm": rate(2 * 2000**3, lambda: square @ square),
         "dgemm": rate(2 * 2000**3, lambda: double @ double),
-        "local potential": transform_rate(
-            waves.to_points, len(waves), tuple(2 * waves.modes.max(axis=0) + 2), (np.pi / 6, np.pi / 4)
-        ),
-        "local projectors and deflation": rate(
-            4 * half.size * LOCAL_PROJECTORS, lambda: half @ projectors.T @ projectors
-        ),
+        "local Hamiltonian": transform_rate(waves.to_points, len(waves), box, inside, patches),
+        "local Rayleigh-Ritz products": rate(2 * vectors.size * FUNCTIONS, lambda: vectors @ others.T),
         "overlap for the SVD (double)": rate(restricted.size * FUNCTIONS, lambda: gram(restricted)),
         "potential at the nodes": transform_rate(grids.quadrature, restricted.shape[1], grids.box, (1, 1)),
         "Chebyshev filter": filter_rate(partition),
+        "selected inversion of a wire (double)": inversion_rate(),
     }
 
 

@@ -32,13 +32,9 @@ _ABINIT_OPTIONS: list[dict[str, Any]] = [{}, {"paral_kgb": 1, "npband": codes.CO
 
 
 def bands(atoms: Atoms, smearing: float) -> int:
-    """A fifth more than are occupied, which is Quantum ESPRESSO's own choice."""
+    """A fifth more than are occupied, which is Quantum ESPRESSO's own choice; a small cell needs eight more."""
     occupied = system_from(atoms, {"smearing": smearing}).electrons / 2
-    return 2 * round(max(1.2 * occupied, occupied + 4) / 2)
-
-
-def _mesh_bands(cell: Atoms, smearing: float) -> int:
-    return bands(cell, smearing) + 4  # the count of occupied states varies between k-points
+    return 2 * round(max(1.2 * occupied, occupied + 8) / 2)
 
 
 def _save_reference(
@@ -109,7 +105,7 @@ def espresso_settings(name: str, case: Reference, bound: float, md_steps: int = 
     """Found on the small cell with its k-mesh, which has the supercell's errors at a small part of its cost."""
     lengths, mesh = case.atoms.cell.lengths(), case.mesh if max(case.mesh) > 1 else None
     options = espresso_options(wire=lengths.max() > 2 * lengths.min())
-    start = PeerSettings(0, _THRESHOLDS[-1], _mesh_bands(case.cell, case.smearing), options)
+    start = PeerSettings(0, _THRESHOLDS[-1], bands(case.cell, case.smearing), options)
     found = TUNING.get(
         f"espresso {name} {bound:g}",
         lambda: _loosest(

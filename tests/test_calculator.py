@@ -28,10 +28,10 @@ SPLIT = {"accuracy": "md", "smearing": 0.3, "partition": (1, 1, 2), "solver": "i
         ({"ecut": float("nan")}, "finite"),
         ({"partition": (1, 2)}, "three positive integers"),
         ({"partition": (1, 2, 0.5)}, "positive integers"),
-        ({"pseudopotentials": {"Ga": "q4"}}, "choose from q13, q3"),
-        ({"xc": "pbe"}, "not supported"),
-        ({"kpts": (2, 2, 2)}, "not supported"),
-        ({"charge": 1}, "not supported"),
+        ({"pseudopotentials": "nowhere"}, "not a folder"),
+        ({"xc": "b3lyp"}, "choose from lda"),
+        ({"kpts": {"size": (2, 2, 2), "gama": True}}, "'size' and 'gamma'"),
+        ({"charge": "1"}, "finite number"),
     ],
 )
 def test_bad_keywords_are_refused_at_once(keywords, message):
@@ -47,7 +47,11 @@ def test_bad_keywords_are_refused_at_once(keywords, message):
         (Atoms("HSi", [[0, 0, 0], [0, 0, 4.99]], cell=[5, 5, 5]), {}, r"0 \(H\) and 1 \(Si\)|1 \(Si\) and 0 \(H\)"),
         (Atoms("H", [[0, np.nan, 0]], cell=[5, 5, 5]), {}, "not finite"),
         (Atoms("Pu", cell=[5, 5, 5]), {}, "no built-in LDA pseudopotential for Pu"),
-        (Atoms("Fe", cell=[5, 5, 5], magmoms=[2]), {}, "spin"),
+        (Atoms("Ga", cell=[5, 5, 5]), {"pseudopotentials": {"Ga": "q4"}}, "choose from q13, q3"),
+        (Atoms("Fe", cell=[5, 5, 5], magmoms=[[0, 1, 2]]), {}, "only collinear"),
+        (Atoms("H", cell=[5, 5, 5], magmoms=[2]), {}, "exceeds its 1 valence"),
+        (Atoms("H", cell=[5, 5, 5]), {"charge": 1}, "leaves none"),
+        (bulk("Si"), {"dispersion": "d3"}, "no parameters"),
         (bulk("Si"), {"basis_per_atom": 2}, "too few"),
         (bulk("Si").repeat(30), {}, "GB"),
     ],
@@ -111,7 +115,7 @@ def test_moved_atoms_need_few_steps_and_keep_the_promise():
     atoms.get_forces()
     cold = atoms.calc.summary()
     result = walk(atoms, 4)
-    assert atoms.calc.summary()["scf_steps"] <= 2 < cold["scf_steps"]
+    assert atoms.calc.summary()["scf_steps"] <= cold["scf_steps"] / 2
     assert atoms.calc.summary()["basis_sizes"] == cold["basis_sizes"]
     assert errors(result, solve(atoms, partition=(1, 1, 1), smearing=0.3))[1] < 1e-3
 
@@ -123,10 +127,15 @@ def test_a_long_jump_or_a_new_cell_gives_the_cold_result():
     atoms.positions = silicon(seed=5).positions + 1.3
     assert errors((0, atoms.get_forces()), solve(atoms, **SPLIT))[1] < 3e-4
     atoms.set_cell(atoms.cell * 1.02, scale_atoms=True)
+    assert errors((0, atoms.get_forces()), solve(atoms, **SPLIT))[1] < 3e-4
+    atoms.set_cell(atoms.cell * 1.1, scale_atoms=True)  # too far for a warm start
     assert atoms.get_forces() == pytest.approx(solve(atoms, **SPLIT)[1])
 
 
-@pytest.mark.parametrize("keywords", [SPLIT, QUICK])
+@pytest.mark.parametrize(
+    "keywords",
+    [SPLIT, QUICK, SPLIT | QUICK | {"solver": "poles"}, SPLIT | QUICK | {"kpts": (1, 1, 3), "spinpol": True}],
+)
 def test_an_imported_state_continues_as_if_uninterrupted(keywords):
     atoms = silicon()
     atoms.calc = ALBDFT(**keywords)

@@ -9,6 +9,9 @@ from albdft.grids.discretization import Discretization
 from albdft.grids.partition import Partition
 from albdft.grids.structure_factor import StructureFactor
 from albdft.grids.uniform import UniformGrid
+from albdft.model.gth import builtin_pseudopotential
+from albdft.model.harmonics import monomials
+from albdft.model.structure import volume
 
 quick = settings(max_examples=10, deadline=None, derandomize=True)
 
@@ -53,3 +56,20 @@ def test_planewave_kernels_match_dense_matrices(wavevector, count, dtype):
     assert (
         np.abs(transform.sum_of_squares(rows).ravel() - np.sum((rows @ dense) ** 2, axis=0)).max() < count * tolerance
     )
+
+
+def test_projectors_sampled_on_the_grid_match_their_transforms():
+    partition, pseudo = Partition(SKEW_CELL, (1, 2, 1), 2.5), builtin_pseudopotential("Si", "lda")
+    waves, centre = Planewaves(partition, 3.5, 1.5, np.float64), np.array([0.1, 1.2, 0.6])
+    patches = waves.to_points.patches([waves.projectors(pseudo, centre, pseudo.strengths, 1e-5)])
+    found = waves.to_points.multiply(
+        waves.to_points.field(np.zeros(waves.to_points.shape)), np.eye(len(waves)), patches
+    )
+    g = waves.modes @ (2 * np.pi * np.linalg.inv(partition.extended_cell).T)
+    phases, expected = np.exp(1j * g @ ((centre - 0.5) @ partition.element_cell)), 0
+    for p in pseudo.projectors:
+        for m in range(2 * p.ell + 1):
+            harmonic = sum(c * np.prod(g**powers, axis=1) for c, powers in monomials(p.ell, m))
+            overlap = 1j**p.ell * phases * harmonic * p.fourier(np.linalg.norm(g, axis=1))
+            expected += p.strength * np.outer(*[overlap.real + overlap.imag] * 2) / volume(partition.extended_cell)
+    assert np.abs(found - expected).max() < 1e-4 * np.abs(expected).max()

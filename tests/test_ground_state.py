@@ -93,9 +93,11 @@ def test_rotation_reflection_reordering_and_atoms_far_outside(seed, handedness, 
     assert np.all(np.less(errors(solve(turned, **SPLIT), (energy, (forces @ rotation)[order])), (1e-7, 2e-6)))
 
 
-def test_dense_and_iterative_solvers_agree():
-    results = [solve(silicon(), solver=name, partition=(1, 1, 2), accuracy="tight") for name in ("dense", "iterative")]
-    assert np.all(np.less(errors(*results), (1e-8, 2e-6)))
+def test_all_solvers_agree():
+    dense, *others = (
+        solve(silicon(), solver=name, partition=(1, 1, 2), accuracy="tight") for name in ("dense", "iterative", "poles")
+    )
+    assert np.all(np.less([errors(other, dense) for other in others], (1e-8, 2e-6)))
 
 
 def test_empty_elements_and_an_odd_number_of_electrons():

@@ -1,6 +1,9 @@
+import json
+
 import numpy as np
 import pytest
 from ase import Atoms
+from ase.calculators.calculator import kpts2ndarray
 from ase.data import chemical_symbols
 from ase.neighborlist import neighbor_list
 from hypothesis import given, settings
@@ -9,11 +12,14 @@ from scipy.integrate import lebedev_rule
 from scipy.special import erf, spherical_jn
 from systems import SKEW_CELL, system
 
+from albdft.keywords import checked_keywords, system_from
 from albdft.model.atom import pseudo_atom
 from albdft.model.gth import builtin_pseudopotential, table
 from albdft.model.harmonics import monomials
 from albdft.model.occupations import fermi_dirac
-from albdft.model.xc import lda
+from albdft.model.xc import FUNCTIONALS, evaluate
+from validation.functionals import sample
+from validation.references import DATA
 
 R = np.arange(0.001, 20, 0.002)
 quick = settings(max_examples=25, deadline=None, derandomize=True)
@@ -66,28 +72,42 @@ def test_the_free_atom_predicts_planewave_convergence(symbol, cutoff, error):
 def test_lda_has_the_ceperley_alder_energies():
     rs = np.array([1.0001, 2.0, 5.0])
     density = 3 / (4 * np.pi * rs**3)
-    assert lda(density)[0] / density == pytest.approx(-0.458165 / rs + [-0.0596, -0.0451, -0.0283], abs=1e-4)
+    energies = evaluate(FUNCTIONALS["lda"], density[None], np.zeros((1, 0, 3)))[0]
+    assert energies / density == pytest.approx(-0.458165 / rs + [-0.0596, -0.0451, -0.0283], abs=1e-4)
 
 
-@pytest.mark.parametrize("density", [1e-5, 0.03, 2.0])
-def test_lda_potential_is_the_derivative(density):
-    energies, potentials = lda(density * np.array([1 - 1e-5, 1, 1 + 1e-5]))
-    assert potentials[1] == pytest.approx((energies[2] - energies[0]) / (2e-5 * density), rel=1e-8)
+@pytest.mark.parametrize("name", FUNCTIONALS)
+@pytest.mark.parametrize("spins", [1, 2])
+def test_functionals_match_libxc(name, spins):
+    density, gradient = sample(name, spins)
+    expected = json.loads((DATA / "libxc.json").read_text())[f"{name} {spins}"]
+    for found, wanted in zip(evaluate(FUNCTIONALS[name], density, gradient), expected, strict=True):
+        assert found.ravel() == pytest.approx(np.ravel(wanted), rel=1e-8, abs=1e-12)
 
 
 @quick
 @given(st.integers(0, 1000), st.floats(0.3, 30), st.floats(1e-5, 0.1))
 def test_occupations_hold_the_electrons(seed, electrons, smearing):
-    values = np.sort(np.random.default_rng(seed).normal(size=20))
-    assert fermi_dirac(values, electrons, smearing).numbers.sum() == pytest.approx(electrons, abs=1e-8)
+    values, capacities = np.sort(np.random.default_rng(seed).normal(size=(3, 20))), np.array([0.2, 0.7, 1.1])
+    fillings = fermi_dirac(values, capacities, electrons, smearing).fillings
+    assert np.sum(capacities @ fillings) == pytest.approx(electrons, abs=1e-8)
 
 
 def test_fermi_level_is_in_the_middle_of_a_wide_gap():
-    assert fermi_dirac(np.array([-1.0, 0.0, 1.0, 2.0]), 4, 1e-4).fermi_level == pytest.approx(0.5)
+    assert fermi_dirac([np.array([-1.0, 0.0, 1.0, 2.0])], [2], 4, 1e-4).fermi_level == pytest.approx(0.5)
 
 
 def test_entropy_of_a_half_filled_level():
-    assert fermi_dirac(np.array([0.0, 9.0]), 1, 0.01).entropy_term == pytest.approx(-0.02 * np.log(2))
+    assert fermi_dirac([np.array([0.0, 9.0])], [2], 1, 0.01).entropy_term == pytest.approx(-0.02 * np.log(2))
+
+
+@quick
+@given(st.tuples(*[st.integers(1, 5)] * 3), st.sampled_from([None, True, False]))
+def test_k_meshes_are_those_of_ase(size, gamma):
+    atoms, kpts = Atoms("H", cell=[3, 3, 3], pbc=True), {"size": size, "gamma": gamma}
+    mesh, cells = system_from(atoms, checked_keywords({"kpts": kpts})).kpoints, np.indices((6, 6, 6)).reshape(3, -1)
+    expected = np.cos(2 * np.pi * kpts2ndarray(kpts, atoms) @ cells).mean(axis=0)
+    assert mesh.weights @ np.cos(2 * np.pi * mesh.points @ cells) == pytest.approx(expected, abs=1e-12)
 
 
 @quick

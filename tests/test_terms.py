@@ -1,28 +1,27 @@
-"""Each potential is the derivative of its energy with respect to the density, and each force to the positions."""
+"""Each potential is the derivative of its energy by the density, each force by the positions, each stress by strain."""
 
 from dataclasses import replace
 
 import numpy as np
 import pytest
-from systems import SKEW_CELL, system
+from systems import SKEW_CELL, basis, operators, system
 
-from albdft.basis.generator import BasisGenerator
-from albdft.dg.operators import Operators
-from albdft.grids.discretization import Discretization
-from albdft.grids.partition import Partition
 from albdft.grids.uniform import UniformGrid
-from albdft.parallel.monitor import Monitor
+from albdft.model.gth import GthPseudopotential, table
+from albdft.model.kpoints import KMesh
+from albdft.model.structure import Structure
+from albdft.model.xc import FUNCTIONALS
+from albdft.solvers.base import Filling
 from albdft.solvers.dense import DenseSolver
-from albdft.solvers.iterative import IterativeSolver
 from albdft.terms.electrostatics import Electrostatics
-from albdft.terms.exchange_correlation import exchange_correlation
+from albdft.terms.exchange_correlation import ExchangeCorrelation
 from albdft.terms.ions import Ions
 from albdft.terms.local_terms import LocalTerms
-from albdft.terms.nonlocal_potential import NonlocalPotential
 
 GRID = UniformGrid(SKEW_CELL, (20, 21, 28))
 RNG = np.random.default_rng(0)
-DENSITY, CHANGE = 0.02 + 0.01 * RNG.random(GRID.shape), RNG.normal(size=GRID.shape)
+DENSITY = GRID.to_fourier(0.02 + 0.01 * RNG.random((2, *GRID.shape))) * GRID.resolved
+CHANGE = GRID.to_fourier(RNG.normal(size=(2, *GRID.shape))) * GRID.resolved
 
 
 def slope(function, step=1e-5):
@@ -34,96 +33,106 @@ def moved(start, shift):
 
 
 def electrostatics(atoms, grid=GRID):
-    return Electrostatics(grid, atoms, Ions(grid, atoms.structure))
+    term = Electrostatics(grid, atoms)
+    term.move_atoms(atoms, Ions(grid, atoms.structure))
+    return term
 
 
-def operators(atoms, counts, functions, basis_from=None, potential=None, cutoff=5.0):
-    d = Discretization(Partition(SKEW_CELL, counts, 3.5), cutoff, 1.6, 1e-6, np.float64)
-    generator = BasisGenerator(d, basis_from or atoms, np.float64)
-    potential = (
-        LocalTerms(d.grid, basis_from or atoms).potential(0 * d.grid.g_squared) if potential is None else potential
-    )
-    for k in range(len(d.partition)):
-        generator.solve(k, potential + np.zeros(d.grid.shape), np.ones(functions), 1e-3)
-    bases = [generator.basis(k) for k in range(len(d.partition))]
-    return d, bases, potential + np.zeros(d.grid.shape)
+def magnet_with_cores():
+    atoms = system(["Si", "O", "Si"], functional="pbe", charge=0.7, moments=np.ones(3))
+    silicon = GthPseudopotential("with a core", table()["lda"]["Si"]["q4"])
+    silicon.core = lambda g: 2 * np.exp(-(g**2) / 5)
+    return replace(atoms, pseudopotentials=atoms.pseudopotentials | {"Si": silicon}), DENSITY * [[[[1]]], [[[0.3]]]]
 
 
-def assemble(d, bases, atoms):
-    return Operators(d, bases, NonlocalPotential(d, atoms), 0.0, False, Monitor())
-
-
-def test_exchange_correlation_potential():
-    expected = slope(lambda s: exchange_correlation(GRID, DENSITY + s * CHANGE)[0], 1e-6)
-    assert GRID.integrate(exchange_correlation(GRID, DENSITY)[1] * CHANGE) == pytest.approx(expected, rel=1e-6)
+@pytest.mark.parametrize("name", FUNCTIONALS)
+@pytest.mark.parametrize(("spins", "scale"), [(1, 1), (2, 1), (2, 3e-5)])
+def test_exchange_correlation_potential(name, spins, scale):
+    density, change = scale * DENSITY[:spins], scale * CHANGE[:spins]
+    expected = slope(lambda s: ExchangeCorrelation(GRID, name, density + s * change).energy, 1e-7)
+    potential = ExchangeCorrelation(GRID, name, density).potential
+    assert GRID.integrate(potential * GRID.to_real(change)) == pytest.approx(expected, rel=1e-6)
 
 
 def test_electrostatic_potential():
-    term, density, change = electrostatics(system(["Si", "O"])), GRID.to_fourier(DENSITY), GRID.to_fourier(CHANGE)
+    term, density, change = electrostatics(system(["Si", "O"])), DENSITY[0], CHANGE[0]
     expected = slope(lambda s: term.energy(density + s * change), 1e-3)
     assert GRID.inner(term.potential(density), change) == pytest.approx(expected, rel=1e-8)
 
 
-def test_electrostatic_force():
-    atoms, density, direction = system(["Si", "O", "Si"]), GRID.to_fourier(DENSITY), RNG.normal(size=(3, 3))
-    term = electrostatics(atoms)
-    forces = Ions(GRID, atoms.structure).forces(term.couplings(density)) + term.pair_forces
-    expected = -slope(lambda s: electrostatics(moved(atoms, s * direction)).energy(density), 1e-4)
-    assert np.vdot(forces, direction) == pytest.approx(expected, rel=1e-6)
+def test_local_force():
+    (atoms, density), direction = magnet_with_cores(), RNG.normal(size=(3, 3))
+    terms = LocalTerms(GRID, atoms)
+    expected = -slope(lambda s: sum(LocalTerms(GRID, moved(atoms, s * direction)).energies(density)), 1e-4)
+    assert np.vdot(terms.forces(density, terms.potential(density)), direction) == pytest.approx(expected, rel=1e-6)
 
 
-def test_ions_in_jellium_have_the_madelung_energy():
+def test_local_stress():
+    (atoms, density), strain = magnet_with_cores(), RNG.normal(size=(3, 3))
+
+    def energy(size):
+        deform, old = np.eye(3) + size * strain, atoms.structure
+        new = replace(atoms, structure=Structure(old.cell @ deform, old.positions @ deform, old.symbols))
+        return sum(
+            LocalTerms(UniformGrid(old.cell @ deform, GRID.shape), new).energies(density / np.linalg.det(deform))
+        )
+
+    terms = LocalTerms(GRID, atoms)
+    assert np.vdot(terms.strain_derivative(density, terms.potential(density)), strain) == pytest.approx(
+        slope(energy), rel=1e-6
+    )
+
+
+@pytest.mark.parametrize("electrons", [1.0, 0.4])
+def test_ions_in_jellium_have_the_madelung_energy(electrons):
     cell = 3.0 * (1 - 2 * np.eye(3))  # body-centred cubic
-    atoms, grid = system(["H"], cell), UniformGrid(cell, (15, 15, 15))
-    uniform = grid.to_fourier(np.full(grid.shape, 1 / grid.volume))
+    atoms, grid = system(["H"], cell, charge=1 - electrons), UniformGrid(cell, (15, 15, 15))
+    uniform = grid.to_fourier(np.full(grid.shape, electrons / grid.volume))
     r, (c1, c2) = 0.2, (-4.18023680, 0.72507482)
-    core = (2 * np.pi * r**2 + (2 * np.pi) ** 1.5 * r**3 * (c1 + 3 * c2)) / grid.volume
+    core = electrons * (2 * np.pi * r**2 + (2 * np.pi) ** 1.5 * r**3 * (c1 + 3 * c2)) / grid.volume
     madelung = -0.895929256 / np.cbrt(3 * grid.volume / (4 * np.pi))
     assert electrostatics(atoms, grid).energy(uniform) == pytest.approx(madelung + core, abs=1e-8)
 
 
-@pytest.mark.parametrize("counts", [(1, 1, 1), (1, 1, 2), (3, 1, 1), (2, 2, 2)])
-def test_free_electrons_have_their_exact_levels(counts):
-    atoms = system(["H"])
-    d, bases, zero = operators(atoms, counts, 90, potential=0.0, cutoff=8.0)
-    levels = np.linalg.eigvalsh(assemble(d, bases, atoms).hamiltonian(zero).to_dense())
-    g = (np.indices((5, 5, 5)).reshape(3, -1).T - 2) @ (2 * np.pi * np.linalg.inv(SKEW_CELL).T)
+@pytest.mark.parametrize(
+    ("counts", "kpoint"),
+    [
+        ((1, 1, 1), (0, 0, 0)),
+        ((1, 1, 2), (0, 0, 0)),
+        ((3, 1, 1), (0, 0, 0)),
+        ((2, 2, 2), (0, 0, 0)),
+        ((1, 1, 2), (0.2, 0, -0.3)),
+    ],
+)
+def test_free_electrons_have_their_exact_levels(counts, kpoint):
+    atoms = system(["H"], kpoints=KMesh(tuple(2 if k else 1 for k in kpoint)))
+    d, bases, zero = basis(atoms, counts, 150 if any(kpoint) else 90, potential=0.0, cutoff=8.0)
+    levels = np.linalg.eigvalsh(operators(atoms, d, bases).hamiltonians(zero, np.array([kpoint]))[0].to_dense())
+    g = (np.indices((5, 5, 5)).reshape(3, -1).T - 2 + kpoint) @ (2 * np.pi * np.linalg.inv(SKEW_CELL).T)
     assert levels[:7] == pytest.approx(np.sort(np.sum(g**2, axis=1))[:7] / 2, abs=3e-4)
 
 
-@pytest.mark.parametrize("counts", [(1, 1, 1), (2, 1, 3)])
-def test_density_and_nonlocal_force_are_derivatives_of_the_band_energy(counts):
-    atoms = system(["Si", "Ge", "Ce"], seed=3)  # s, p, d and f projectors
-    d, bases, potential = operators(atoms, counts, 30)
-    penalty = assemble(d, bases, atoms).penalty
+@pytest.mark.parametrize(("counts", "mesh"), [((1, 1, 1), (1, 1, 1)), ((2, 1, 3), (1, 1, 1)), ((1, 1, 2), (3, 1, 2))])
+def test_density_and_nonlocal_force_are_derivatives_of_the_band_energy(counts, mesh):
+    atoms = system(["Si", "Ge", "Ce"], seed=3, kpoints=KMesh(mesh))  # s, p, d and f projectors
+    d, bases, potential = basis(atoms, counts, 30)
+    penalty = operators(atoms, d, bases).penalty
 
     def solve(shift, change):
-        parts = Operators(d, bases, NonlocalPotential(d, moved(atoms, shift)), penalty, True, Monitor())
-        return parts, DenseSolver(atoms.electrons, 0.02).solve(parts.hamiltonian(potential + change), 0)[0]
+        parts = operators(moved(atoms, shift), d, bases, penalty)
+        solver = DenseSolver(Filling(atoms.electrons, 0.02, atoms.capacities))
+        return parts, solver.solve(parts.hamiltonians(potential + change), 0)
 
     def free_energy(shift, change):
-        matrix = solve(shift, change)[1]
-        return matrix.band_energy + matrix.entropy_term
+        occupations = solve(shift, change)[1].occupations
+        return occupations.band_energy + occupations.entropy_term
 
-    parts, matrix = solve(0, 0)
+    parts, solution = solve(0, 0)
+    matrix = parts.summed(solution.matrices)
     density, change, direction = parts.density(matrix), RNG.normal(size=d.grid.shape), RNG.normal(size=(3, 3))
     assert d.grid.integrate(density) == pytest.approx(atoms.electrons, abs=1e-9)
     assert d.grid.integrate(density * change) == pytest.approx(
         slope(lambda s: free_energy(0, s * change), 1e-4), abs=1e-6
     )
     expected = -slope(lambda s: free_energy(s * direction, 0), 1e-4)
-    assert np.vdot(parts.nonlocal_term(matrix, 3)[1], direction) == pytest.approx(expected, abs=1e-5)
-
-
-@pytest.mark.parametrize("counts", [(1, 1, 1), (1, 1, 2), (2, 1, 3)])
-def test_solvers_give_the_same_density_matrix(counts):
-    atoms = system(["Si", "Al"], seed=3)
-    d, bases, potential = operators(atoms, counts, 40)
-    hamiltonian = assemble(d, bases, atoms).hamiltonian(potential)
-    dense = DenseSolver(atoms.electrons, 0.02).solve(hamiltonian, 0)[0]
-    iterative = IterativeSolver(atoms.electrons, 0.02, 6, 1e-11, np.float64, Monitor()).solve(hamiltonian, 1e-10)[0]
-    assert iterative.band_energy + iterative.entropy_term == pytest.approx(
-        dense.band_energy + dense.entropy_term, abs=1e-9
-    )
-    for k in range(len(bases)):
-        assert iterative.block(0, k) == pytest.approx(dense.block(0, k), abs=1e-8)
+    assert np.vdot(parts.nonlocal_term(matrix, 3).forces, direction) == pytest.approx(expected, abs=1e-5)

@@ -12,7 +12,7 @@ from albdft.solvers.panels import Factors, PanelMatrix
 
 _AMPLIFICATION = (3.5, 9.0)  # ln of the filter's gain at the lowest state; more would lose the highest to rounding
 _USEFUL_SHARE = 0.45  # of that gain, by which the residual falls
-_LANCZOS_STEPS = 14
+_LANCZOS_STEPS = 22
 
 
 class FilteredSubspace:
@@ -21,7 +21,7 @@ class FilteredSubspace:
     def __init__(self, hamiltonian: BlockHamiltonian, factors: Factors, dtype: type, vectors: np.ndarray) -> None:
         self._hamiltonian, self._ranks = hamiltonian, hamiltonian.ownership.communicator
         self._matrix, self._rough = PanelMatrix(hamiltonian, dtype), PanelMatrix(hamiltonian, np.float32, factors)
-        self._top = self._upper_bound()
+        self._top, self._highest_cut = self._upper_bound(), np.inf
         self.vectors = vectors.astype(self._matrix.dtype, copy=False)
         self._measure(self._matrix(self.vectors))
 
@@ -85,7 +85,7 @@ class FilteredSubspace:
     def enlarge(self, count: int) -> None:
         """With random mixtures of the low states of the diagonal blocks."""
         hamiltonian, count = self._hamiltonian, min(count, self._hamiltonian.size)
-        extra = self._noise(count - len(self.values), count)
+        extra, self._highest_cut = self._noise(count - len(self.values), count), np.inf
         spectra = {k: eigh(block.astype(np.float32)) for k, block in hamiltonian.diagonal.items()}
         levels = hamiltonian.ownership.merged({k: values for k, (values, _) in spectra.items()})
         highest = np.sort(np.concatenate(list(levels.values())))[count - 1]
@@ -99,10 +99,12 @@ class FilteredSubspace:
 
     def improve(self, reduction: float) -> None:
         """One cycle, on the way to residuals that are smaller by this factor."""
+        lowest, cut, before = self.values.min(), min(self.values.max(), self._highest_cut), self.errors.sum()
         if len(self.values) < self._hamiltonian.size:
-            lowest, cut = self.values.min(), self.values.max()
             needed = log(max(1.5 * reduction, 1)) / _USEFUL_SHARE
             gain = max(needed / max(ceil(needed / _AMPLIFICATION[1]), 1), _AMPLIFICATION[0])
             degree = ceil(gain / 2 * sqrt((self._top - cut) / max(cut - lowest, 0.3)))
             self._rough.filter(self.vectors, self.values, self._residuals, (cut, self._top), degree)
         self._rayleigh_ritz()
+        if self.errors.sum() > 10 * before:  # the Lanczos bound missed a state, which the filter then amplified
+            self._top, self._highest_cut = 1.2 * max(self._top, self.values.max()), cut

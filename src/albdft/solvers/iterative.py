@@ -70,7 +70,9 @@ class IterativeSolver:
             self._monitor.progress(f"cycle {cycle}, residual {error:.1e}")
             if (cycle and enough and error < tolerance) or cycle == _MOST_CYCLES:
                 break
-            if cycle and not enough:
+            # The highest states converge slowly, and may be all that is left of the error.
+            held_back = cycle % 5 == 4 and subspace.errors[-2:] @ fillings[-2:] > subspace.errors @ fillings / 2
+            if ranks.broadcast(bool((cycle and not enough) or (held_back and len(fillings) < hamiltonian.size))):
                 subspace.enlarge(ceil(1.06 * len(fillings)) + 4)
             else:
                 subspace.improve(error / tolerance)

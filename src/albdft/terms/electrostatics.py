@@ -18,6 +18,11 @@ from albdft.terms.ions import Couplings, FormFactors, Ions
 _GAUSSIAN_REACH = 5.5  # exp(-x²) and erfc(x) are below 1e-13 from here on
 
 
+def _mean_tail(system: System, width: float) -> float:
+    """The mean of the ions' erfc potentials. Left in, it would tie levels and charged cells to the width."""
+    return 2 * pi * width**2 * float(system.valences.sum()) / volume(system.structure.cell)
+
+
 def _pair_term(system: System, width: float) -> tuple[float, np.ndarray, np.ndarray]:
     """Energy, forces and strain derivative of point ions less those of their pseudocharges, with self-energy E_s."""
     charges = system.valences
@@ -27,8 +32,7 @@ def _pair_term(system: System, width: float) -> tuple[float, np.ndarray, np.ndar
     slopes = -(energies + products * np.exp(-((r / (2 * width)) ** 2)) / (width * sqrt(pi))) / r
     forces = np.zeros((len(charges), 3))
     np.add.at(forces, first, (slopes / r)[:, None] * vectors)
-    # The background of a charged cell meets the erfc tails too. No correction is made for the charge's images.
-    background = -2 * pi * width**2 * charges.sum() * system.charge / volume(system.structure.cell)
+    background = -charges.sum() * _mean_tail(system, width)
     energy = energies.sum() / 2 - charges @ charges / (2 * width * sqrt(pi)) + background
     return float(energy), forces, (vectors.T * slopes / r) @ vectors / 2 - background * np.eye(3)
 
@@ -46,6 +50,7 @@ class Electrostatics:
     def move_atoms(self, system: System, ions: Ions) -> None:
         self._pseudocharge = ions.superpose(self._charge_forms)
         self._remainder = ions.superpose(self._remainder_forms)
+        self._remainder[0, 0, 0] += _mean_tail(system, self._width)
         self._pair_energy, self.pair_forces, self._pair_strain = _pair_term(system, self._width)
 
     def _coulomb_potential(self, density: np.ndarray) -> np.ndarray:

@@ -22,7 +22,7 @@ from albdft.terms.smooth_projectors import smooth_table
 
 def _table(pseudo: Pseudopotential, wavevector: float) -> ProjectorTable:
     """A file's projectors end in a kink. It is smoothed, in waves too short for the basis to see."""
-    return projector_table(pseudo) if pseudo.smooth else smooth_table(pseudo, 1.25 * wavevector, 3 * wavevector, 2e-6)
+    return projector_table(pseudo) if pseudo.smooth else smooth_table(pseudo, 1.25 * wavevector, 3 * wavevector, 3e-7)
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,46 @@
+"""An ordinary ASE script, which test_mpi.py runs on several ranks: ranks_script.py MODE FOLDER"""
+
+import sys
+from pathlib import Path
+
+import ase.io
+from ase.optimize import BFGS
+from ase.parallel import world
+from systems import silicon
+
+from albdft import ALBDFT
+
+SMALL = {"accuracy": "md", "ecut": 110.0, "smearing": 0.3, "scf_tolerance": 1e-6, "partition": (1, 1, 3), "buffer": 2.0}
+CASES = {
+    "dense": {"solver": "dense", "partition": (2, 1, 2)},
+    "iterative": {"solver": "iterative"},
+    "poles": {"solver": "poles"},
+    "whole": {"partition": (1, 1, 1)},
+    "magnet": {"solver": "iterative", "kpts": (1, 1, 3), "xc": "pbe", "charge": 0.5, "spinpol": True},
+}
+
+
+def calculate(folder):
+    for name, keywords in CASES.items():
+        atoms = silicon()
+        atoms.calc = ALBDFT(**SMALL | keywords)
+        BFGS(atoms, logfile=folder / f"{name}.log").run(steps=1)
+        atoms.get_stress()
+        ase.io.write(folder / f"{name}.traj", atoms)
+
+
+def fail_on_one_rank(folder):
+    atoms = silicon()
+    atoms.calc = ALBDFT(**SMALL)
+    atoms.calc.observers.append(lambda: 1 / (world.rank - 1))
+    atoms.get_forces()
+
+
+def differ(folder):
+    atoms = silicon(seed=world.rank)
+    atoms.calc = ALBDFT(**SMALL)
+    atoms.get_forces()
+
+
+if __name__ == "__main__":
+    globals()[sys.argv[1]](Path(sys.argv[2]))

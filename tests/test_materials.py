@@ -1,0 +1,123 @@
+"""k-points, spin, charge, stress, dispersion and the electronic structure, in whole calculations."""
+
+import json
+
+import ase.io
+import numpy as np
+import pytest
+from ase import Atoms
+from ase.build import bulk
+from ase.filters import FrechetCellFilter
+from ase.io.cube import read_cube_data
+from ase.optimize import BFGS
+from ase.units import Bohr, GPa, Hartree
+from model_calculators import read_table
+from systems import silicon, solve
+
+from albdft import ALBDFT
+from albdft.cli.main import main
+from validation.materials import deviations
+from validation.references import errors
+
+COARSE = {"accuracy": "md", "ecut": 5 * Hartree, "smearing": 0.3}
+TRIPLET = -3.768499  # Ha, from ABINIT 9.6.2 at 25 Ha
+
+
+def test_a_k_mesh_matches_abinit():
+    found = deviations("si2_primitive_k444", {"accuracy": "md"})
+    assert found["force_error"] < 1e-3 and found["energy_error"] < 1e-3
+
+
+def test_stress_matches_abinit():
+    assert deviations("si8", {"accuracy": "tight"})["stress_error_GPa"] < 0.1
+
+
+def test_a_k_mesh_equals_the_supercell():
+    cell, keywords = silicon((1, 1, 1)), COARSE | {"scf_tolerance": 1e-6, "basis_per_atom": 20}
+    energy, forces = solve(cell, kpts=(1, 1, 3), **keywords)
+    supercell = solve(cell.repeat((1, 1, 3)), partition=(1, 1, 3), **keywords)
+    assert np.all(np.less(errors((3 * energy, np.tile(forces, (3, 1))), supercell), (1e-5, 1e-4)))
+
+
+@pytest.mark.parametrize(
+    "keywords", [{"partition": (1, 1, 2), "xc": "pbe", "dispersion": "d3"}, {"kpts": (1, 1, 3), "charge": 0.5}]
+)
+def test_stress_is_the_derivative_by_strain(keywords):
+    atoms, step = silicon((1, 1, 2 if "partition" in keywords else 1)), 2e-3
+    atoms.calc = ALBDFT(accuracy="tight", smearing=0.5, **keywords)
+    strain = np.random.default_rng(0).normal(size=(3, 3))
+    strain = (strain + strain.T) / np.linalg.norm(strain + strain.T)
+    stress, cell, energies = np.vdot(atoms.get_stress(voigt=False), strain), atoms.get_cell(), []
+    for sign in (1, -1):
+        atoms.set_cell(cell @ (np.eye(3) + sign * step * strain), scale_atoms=True)
+        energies.append(atoms.get_potential_energy())
+    assert abs(stress - (energies[0] - energies[1]) / (2 * step * cell.volume)) < 0.02 * GPa
+
+
+def test_ase_relaxes_the_cell():
+    atoms = bulk("Si", cubic=True, a=5.4)
+    atoms.calc = ALBDFT(accuracy="md", smearing=0.3)
+    assert abs(atoms.get_stress()[0]) > 2 * GPa
+    assert BFGS(FrechetCellFilter(atoms), logfile=None).run(fmax=0.03, steps=15)
+    assert np.abs(atoms.get_stress()).max() < 0.3 * GPa
+
+
+@pytest.mark.parametrize(
+    "keywords", [{}, {"partition": (1, 1, 2), "solver": "iterative"}, {"partition": (1, 1, 2), "solver": "poles"}]
+)
+def test_the_silicon_atom_is_a_triplet_with_the_energy_of_abinit(keywords):
+    atoms = Atoms("Si", [[0, 0, 0.9]], cell=np.array([10, 11, 12]) * Bohr, magmoms=[1.5], pbc=True)
+    atoms.calc = ALBDFT(smearing=0.002 * Hartree, xc="pbe", accuracy="md", **keywords)
+    assert atoms.get_magnetic_moment() == pytest.approx(2, abs=1e-3)
+    assert atoms.get_potential_energy() / Hartree == pytest.approx(TRIPLET, abs=3e-4)
+
+
+def test_the_chemical_potential_is_the_derivative_by_the_charge():
+    atoms, keywords = silicon(), COARSE | {"partition": (1, 1, 1), "scf_tolerance": 1e-6}
+    energies = [solve(atoms, charge=charge, **keywords)[0] for charge in (0.99, 1.01)]
+    atoms.calc = ALBDFT(charge=1, **keywords)
+    atoms.get_potential_energy()
+    assert atoms.calc.get_occupation_numbers().sum() == pytest.approx(15)
+    assert (energies[0] - energies[1]) / 0.02 == pytest.approx(atoms.calc.get_fermi_level(), abs=1e-3)
+
+
+def test_dispersion_is_that_of_the_package():
+    d3, atoms = pytest.importorskip("dftd3.ase"), silicon()
+    with_d3, without = (solve(atoms, xc="pbe", dispersion=name, **COARSE) for name in ("d3", None))
+    atoms.calc = d3.DFTD3(method="PBE", damping="d3bj")
+    assert with_d3[0] - without[0] == pytest.approx(atoms.get_potential_energy(), abs=1e-6)
+    assert with_d3[1] - without[1] == pytest.approx(atoms.get_forces(), abs=1e-6)
+
+
+def test_bands_density_of_states_and_cubes_of_silicon(tmp_path):
+    ase.io.write(tmp_path / "si.extxyz", bulk("Si"))
+    options = ["--kpts", "3", "3", "3", "--accuracy", "md", "--ecut", "8Ha", "--smearing", "0.02", "--quiet"]
+    wanted = ["--bands", "GX", "--dos", "--cube", "--stress", "--out", str(run := tmp_path / "run")]
+    assert main(["scf", str(tmp_path / "si.extxyz"), *options, *wanted]) == 0
+    result, bands, dos = (
+        json.loads((run / "result.json").read_text()),
+        *(read_table(run / f"{n}.csv") for n in ("bands", "dos")),
+    )
+    # In the LDA the valence band is 12.0 eV wide, and the gap is 2.5 eV at Γ and about 0.5 eV on the way to X.
+    assert bands["total_4_eV"][0] - bands["total_1_eV"][0] == pytest.approx(12.0, abs=0.1)
+    assert bands["total_5_eV"][0] - bands["total_4_eV"][0] == pytest.approx(2.5, abs=0.1)
+    assert bands["total_5_eV"].min() - bands["total_4_eV"].max() == pytest.approx(0.5, abs=0.12)
+    assert 0.4 < result["band_gap"] < 0.8 and np.ptp(result["stress"][:3]) < 0.1 * GPa
+    assert np.trapezoid(dos["total_per_eV"] * (dos["energy_eV"] < 0), dos["energy_eV"]) == pytest.approx(8, abs=0.02)
+    density, atoms = read_cube_data(run / "density.cube")
+    assert density.mean() * atoms.get_volume() / Bohr**3 == pytest.approx(8, abs=1e-3)
+    assert all((run / name).exists() for name in ("potential.cube", "dos.png", "bands.png"))
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        (["--bands", "GX"], "needs a calculation with kpts"),
+        (["--bands", "GQ", "--kpts", "2", "2", "2"], "cannot make the band path"),
+        (["--dos", "--solver", "poles", "--partition", "1", "1", "2"], "finds no levels"),
+    ],
+)
+def test_impossible_outputs_are_refused_before_the_calculation(options, message, tmp_path, capsys):
+    ase.io.write(tmp_path / "si.extxyz", bulk("Si"))
+    assert main(["scf", str(tmp_path / "si.extxyz"), *options, "--out", str(tmp_path / "run")]) == 2
+    assert message in capsys.readouterr().err and not (tmp_path / "run").exists()

@@ -1,0 +1,93 @@
+"""Every solver gives the density matrix that diagonalisation does."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.special import expit
+from systems import basis, operators, system
+
+from albdft.model.kpoints import KMesh
+from albdft.parallel.monitor import Monitor
+from albdft.solvers.base import Filling
+from albdft.solvers.dense import DenseSolver
+from albdft.solvers.dissection import dissect
+from albdft.solvers.iterative import IterativeSolver
+from albdft.solvers.poles import PoleSolver
+from albdft.solvers.rational import fermi_series, pole_expansion
+from albdft.solvers.selected_inversion import SelectedInverse
+
+
+@pytest.mark.parametrize("name", ["iterative", "poles"])
+@pytest.mark.parametrize(
+    ("counts", "mesh", "smearing"),
+    [
+        ((1, 1, 1), (1, 1, 1), 0.02),
+        ((1, 1, 2), (1, 1, 1), 0.02),
+        ((2, 1, 3), (1, 1, 1), 0.001),
+        ((2, 2, 2), (1, 1, 1), 0.02),
+        ((1, 1, 2), (3, 1, 2), 0.02),
+    ],
+)
+def test_solvers_give_the_same_density_matrix(name, counts, mesh, smearing):
+    atoms = system(["Si", "Al"], seed=3, kpoints=KMesh(mesh))
+    d, bases, potential = basis(atoms, counts, 40)
+    parts, filling = operators(atoms, d, bases), Filling(atoms.electrons, smearing, atoms.capacities)
+    solver = (
+        PoleSolver(filling, counts, 2e-10, Monitor())
+        if name == "poles"
+        else IterativeSolver(filling, 6, 1e-11, np.float64, Monitor())
+    )
+    found, dense = (each.solve(parts.hamiltonians(potential), 1e-10) for each in (solver, DenseSolver(filling)))
+    assert found.converged
+    free = [each.occupations.band_energy + each.occupations.entropy_term for each in (found, dense)]
+    assert free[0] == pytest.approx(free[1], abs=1e-9)
+    assert found.occupations.entropy_term == pytest.approx(dense.occupations.entropy_term, abs=1e-8)
+    for matrix, expected in zip(found.matrices, dense.matrices, strict=True):
+        assert matrix.diagonal(0) == pytest.approx(expected.diagonal(0), abs=1e-8)
+        for part in ("faces", "projected"):
+            blocks, wanted = getattr(matrix, part)(), getattr(expected, part)()
+            assert blocks.keys() == wanted.keys()
+            assert all(np.abs(blocks[key] - wanted[key]).max(initial=0) < 1e-8 for key in wanted)
+
+
+@pytest.mark.parametrize(("depth", "error", "most_poles"), [(64.0, 1e-7, 15), (2048.0, 5e-10, 28)])
+def test_few_poles_keep_the_stated_error(depth, error, most_poles):
+    expansion, rng = pole_expansion(depth, error), np.random.default_rng(0)
+    x = np.concatenate([rng.uniform(-depth, depth, 5000), rng.normal(0, 10, 5000), 10 ** rng.uniform(0, 9, 1000)])
+    found = (expansion.weights(fermi_series)[0] @ (1 / (x - expansion.poles[:, None]))).real
+    assert np.abs(found - expit(-x)).max() < 1.1 * error
+    assert len(expansion.poles) <= most_poles
+
+
+@settings(max_examples=20, deadline=None, derandomize=True)
+@given(st.tuples(*[st.integers(1, 4)] * 3), st.integers(0, 1000), st.sampled_from([0, 1j]))
+def test_selected_inversion_of_any_pattern(counts, seed, imaginary):
+    rng, count = np.random.default_rng(seed), int(np.prod(counts))
+    sizes = rng.integers(1, 5, count)
+    rows, owner = np.split(np.arange(sizes.sum()), np.cumsum(sizes)[:-1]), np.repeat(np.arange(count), sizes)
+    pattern = np.triu(rng.random((count, count)) < 2 / count) | np.eye(count, dtype=bool)
+    matrix = (rng.normal(size=(len(owner),) * 2) + imaginary * rng.normal(size=(len(owner),) * 2)) * pattern[
+        np.ix_(owner, owner)
+    ]
+    matrix += matrix.conj().T
+    inverse = SelectedInverse(
+        {(a, b): matrix[np.ix_(rows[a], rows[b])] for a, b in np.argwhere(pattern).tolist()}, sizes, counts
+    )
+    (trace, entries, transposed), expected = (
+        inverse.at(0.3 + 0.1j),
+        np.linalg.inv(matrix - (0.3 + 0.1j) * np.eye(len(owner))),
+    )
+    assert trace == pytest.approx(np.trace(expected))
+    for flat, whole in ((entries, expected), (transposed, expected.T)):
+        assert all(
+            np.allclose(block, whole[np.ix_(rows[a], rows[b])]) for (a, b), block in inverse.unflatten(flat).items()
+        )
+    lowest = np.linalg.eigvalsh(matrix)[0]
+    assert inverse.is_above(lowest - 0.01) and not inverse.is_above(lowest + 0.01)
+
+
+def test_the_fronts_of_a_ring_do_not_grow_with_it():
+    fronts = dissect((1, 1, 500), [(k, (k + 1) % 500) for k in range(500)])
+    assert sorted(k for front in fronts for k in front.pivots) == list(range(500))
+    assert max(len(front.pivots) + len(front.boundary) for front in fronts) <= 3
