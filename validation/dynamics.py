@@ -1,4 +1,4 @@
-"""Drift, cost and memory of dynamics on the partitioned 32-atom wire: python -m validation.dynamics [THERMOSTAT ...]"""
+"""Drift and memory of dynamics on the partitioned 32-atom wire: python -m validation.dynamics [THERMOSTAT ...]"""
 
 import resource
 import sys
@@ -24,8 +24,6 @@ def measure(stage: Stage, folder: Path) -> dict[str, Any]:
     wire = reference("si32_wire")
     atoms, peaks = wire.atoms, []
     atoms.calc = ALBDFT(accuracy="md", smearing=wire.smearing)
-    atoms.get_forces()  # loads the compiled kernels, which would otherwise count towards the cold start
-    atoms.calc = ALBDFT(accuracy="md", smearing=wire.smearing)
     atoms.calc.observers.append(lambda: peaks.append(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3))
     result = md(atoms, folder, [stage], initial_temperature_K=600, seed=1, progress=sys.stderr)
     table = np.genfromtxt(folder / "md.csv", delimiter=",", names=True)
@@ -36,7 +34,6 @@ def measure(stage: Stage, folder: Path) -> dict[str, Any]:
         "drift_meV_per_ps_per_atom": result["drift_meV_per_ps_per_atom"],
         "conserved_range_meV_per_atom": 1e3 * np.ptp(table["conserved_eV"]) / len(atoms),
         "mean_temperature_K": table["temperature_K"].mean(),
-        "warm_over_cold": table["seconds"][3:].mean() / table["seconds"][0],
         "scf_steps_per_step": len(peaks) / len(table),
         "peak_MB_at_quarters": [peaks[len(peaks) * quarter // 4 - 1] for quarter in range(1, 5)],
         "last_force_error": errors(warm, (atoms.get_potential_energy(), atoms.get_forces()))[1],

@@ -43,5 +43,5 @@ class Settings:
 
     @property
     def local_dtype(self) -> type:
-        """Of the local eigenvectors."""
-        return np.float32 if self.basis_tolerance >= 9e-6 else np.float64
+        """Of the local eigenvectors. Rounding in single makes forces irreproducible by a few 1e-6."""
+        return np.float32 if self.basis_tolerance >= 9e-6 and self.scf_tolerance >= 2e-6 else np.float64

@@ -24,6 +24,7 @@ from albdft.solvers.selected_inversion import Blocks, SelectedInverse
 
 _MOST_PASSES = 40
 _QUARTIC = 0.005  # the largest coefficient of δ⁴ in f(x - δ)
+_SERIES_ERROR = 1e3  # times that of the poles; it touches only the states at the Fermi level
 _SHALLOWEST = 0.5  # Hartree
 
 
@@ -121,7 +122,7 @@ class PoleSolver:
         while not all(ranks.all_gather(all(parallel_map(lambda i: i.is_above(self.hints["floor"]), mine)))):
             self.hints["floor"] -= max(_SHALLOWEST, abs(self.hints["floor"]) / 2)
         level, too_low, too_high = self.hints["fermi_level"], self.hints["floor"] - 1, np.inf
-        farthest = min((tolerance / _QUARTIC) ** 0.25, 1.0)
+        farthest = (min(tolerance, _SERIES_ERROR * self._error) / _QUARTIC) ** 0.25
         for _ in range(_MOST_PASSES):
             expansion = ranks.broadcast(self._expansion(level) if ranks.rank == 0 else None)
             assert expansion is not None

@@ -32,6 +32,7 @@ class LocalTerms:
         self._system, self._ions = system, Ions(self._grid, system.structure)
         self._electrostatics.move_atoms(system, self._ions)
         self._core = self._ions.superpose(self._core_forms) if self._core_forms else np.zeros(1)
+        self._last_xc: tuple[np.ndarray, ExchangeCorrelation] | None = None
 
     def atomic_density(self) -> np.ndarray:
         """The superposition of free atoms, with the system's charge and moments."""
@@ -44,8 +45,12 @@ class LocalTerms:
         return np.array(parts)
 
     def _exchange_correlation(self, density: np.ndarray) -> ExchangeCorrelation:
-        by_spin = (total_and_magnetisation(density) + self._core) / len(density)
-        return ExchangeCorrelation(self._grid, self._system.functional, by_spin)
+        """The last one is kept, because the forces follow the energy of the same density."""
+        if self._last_xc is None or not np.array_equal(self._last_xc[0], density):
+            self._last_xc = None
+            by_spin = (total_and_magnetisation(density) + self._core) / len(density)
+            self._last_xc = density.copy(), ExchangeCorrelation(self._grid, self._system.functional, by_spin)
+        return self._last_xc[1]
 
     def _potential(self, density: np.ndarray, xc: ExchangeCorrelation) -> np.ndarray:
         return self._grid.to_real(self._electrostatics.potential(density[0])) + xc.potential

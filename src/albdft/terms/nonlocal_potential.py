@@ -20,9 +20,11 @@ from albdft.terms.projector_table import ProjectorTable, projector_table, projec
 from albdft.terms.smooth_projectors import smooth_table
 
 
-def _table(pseudo: Pseudopotential, wavevector: float) -> ProjectorTable:
-    """A file's projectors end in a kink. It is smoothed, in waves too short for the basis to see."""
-    return projector_table(pseudo) if pseudo.smooth else smooth_table(pseudo, 1.25 * wavevector, 3 * wavevector, 3e-7)
+def _table(pseudo: Pseudopotential, discretization: Discretization) -> ProjectorTable:
+    """A file's projectors end in a kink. It is smoothed, in waves so short that even a jump at a face has few."""
+    if pseudo.smooth:
+        return projector_table(pseudo, max(discretization.tolerance / 25, 1e-7))
+    return smooth_table(pseudo, 2.2 * discretization.wavevector, 3.9 * discretization.wavevector, 3e-7)
 
 
 @dataclass(frozen=True)
@@ -49,7 +51,7 @@ class NonlocalPotential:
         for atom, pseudo in enumerate(pseudos):
             if not pseudo.projectors:
                 continue
-            table, starts = _table(pseudo, discretization.wavevector), {}
+            table, starts = _table(pseudo, discretization), {}
             for element, centre, cell in partition.elements_near(
                 structure.fractional[atom], table.radius / self._heights
             ):
@@ -74,12 +76,13 @@ class NonlocalPotential:
         partition, displacements, tests = self._discretization.partition, [], []
         # A Gauss rule needs a node for every 4 radians. The projectors' last decades matter little in a product.
         wavevector = self._discretization.wavevector + 0.8 * piece.table.bandwidth
+        spare = 3 if self._discretization.tolerance > 1e-4 else 5
         for a, axis in enumerate(self._discretization.axes):
             reach = piece.table.radius / self._heights[a]
             start, stop = piece.centre[a] - reach, piece.centre[a] + reach
             if a in partition.split_axes:
                 start, stop = max(start, 0.0), min(stop, 1.0)
-            nodes, weights = gauss_rule(ceil(wavevector * self._lengths[a] * (stop - start) / 4) + 5)
+            nodes, weights = gauss_rule(ceil(wavevector * self._lengths[a] * (stop - start) / 4) + spare)
             t = start + (stop - start) * nodes
             displacements.append(np.outer(t - piece.centre[a], partition.element_cell[a]))
             tests.append(axis.values(t) * (weights * (stop - start) * partition.element_volume ** (1 / 6))[:, None])
@@ -96,7 +99,8 @@ class NonlocalPotential:
         out: np.ndarray = np.zeros((len(self.indices[element]), *box), dtype)
         for piece in self._pieces[element]:
             displacements, tests = self._rule(piece)
-            out[piece.rows] += along_axes([test.T for test in tests], projector_values(piece.table, *displacements))
+            values = projector_values(piece.table, *displacements).astype(dtype, copy=False)
+            out[piece.rows] += along_axes([test.T.astype(dtype) for test in tests], values)
         return out.reshape(len(out), np.prod(box))
 
     def forces(self, element: int, partners: np.ndarray) -> tuple[list[tuple[int, np.ndarray]], np.ndarray]:
@@ -107,7 +111,8 @@ class NonlocalPotential:
         shares, moment = [], np.zeros((3, 3))
         for piece in self._pieces[element]:
             displacements, tests = self._rule(piece)
-            weights = along_axes(tests, partners[piece.rows].reshape(-1, *self._discretization.box).astype(float))
+            boxes = partners[piece.rows].reshape(-1, *self._discretization.box)
+            weights = along_axes([test.astype(boxes.dtype) for test in tests], boxes)
             gradient = weighted_gradient(piece.table, weights, *displacements)
             on_lines = gradient @ np.ones(gradient.shape[3])
             along = on_lines.sum(axis=2), on_lines.sum(axis=1), gradient.sum(axis=1).sum(axis=1)

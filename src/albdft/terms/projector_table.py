@@ -11,7 +11,6 @@ from albdft.model.harmonics import monomials
 from albdft.model.pseudopotential import Pseudopotential, RadialFunction
 
 _SPACING = 0.004
-_NEGLIGIBLE = 1e-7  # relative to a projector's largest value
 
 
 class ProjectorTable(NamedTuple):
@@ -23,17 +22,18 @@ class ProjectorTable(NamedTuple):
     coefficients: np.ndarray
 
 
-def _extent(x: np.ndarray, functions: np.ndarray) -> int:
-    significant = np.abs(functions) > _NEGLIGIBLE * np.abs(functions).max(axis=1, keepdims=True)
+def _extent(x: np.ndarray, functions: np.ndarray, negligible: float) -> int:
+    significant = np.abs(functions) > negligible * np.abs(functions).max(axis=1, keepdims=True)
     return min(int(np.flatnonzero(significant.any(axis=0))[-1]) + 1, len(x) - 1)
 
 
 @cache
-def projector_table(pseudo: Pseudopotential) -> ProjectorTable:
+def projector_table(pseudo: Pseudopotential, negligible: float = 1e-7) -> ProjectorTable:
+    """Cut where each projector has fallen to this share of its largest value."""
     r, g = np.arange(0, 20, _SPACING), np.arange(0, 80, 0.1)
     powers = np.array([[p.ell] for p in pseudo.projectors])
-    radius = r[_extent(r, np.array([p.real(r) for p in pseudo.projectors]) * r**powers)]
-    bandwidth = g[_extent(g, np.array([p.fourier(g) for p in pseudo.projectors]) * g**powers)]
+    radius = r[_extent(r, np.array([p.real(r) for p in pseudo.projectors]) * r**powers, negligible)]
+    bandwidth = g[_extent(g, np.array([p.fourier(g) for p in pseudo.projectors]) * g**powers, negligible)]
     return tabulate(pseudo, [p.real for p in pseudo.projectors], radius, bandwidth)
 
 
