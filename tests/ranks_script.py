@@ -4,11 +4,13 @@ import sys
 from pathlib import Path
 
 import ase.io
+import numpy as np
 from ase.optimize import BFGS
 from ase.parallel import world
 from systems import silicon
 
 from albdft import ALBDFT
+from albdft.parallel import communicator
 
 SMALL = {"accuracy": "md", "ecut": 110.0, "smearing": 0.3, "scf_tolerance": 1e-6, "partition": (1, 1, 3), "buffer": 2.0}
 CASES = {
@@ -40,6 +42,14 @@ def differ(folder):
     atoms = silicon(seed=world.rank)
     atoms.calc = ALBDFT(**SMALL)
     atoms.get_forces()
+
+
+def diagonalise(folder):
+    """Without a serial routine to fall back on."""
+    matrix = np.random.default_rng(0).normal(size=(1010, 1010))
+    for dtype, tolerance in ((np.float64, 1e-10), (np.float32, 1e-3)):
+        values, vectors = communicator.world().eigh((matrix + matrix.T).astype(dtype), None)
+        assert np.abs((vectors * values) @ vectors.T - matrix - matrix.T).max() < tolerance
 
 
 if __name__ == "__main__":

@@ -9,8 +9,9 @@ from ase import Atoms
 from ase.build import bulk
 from ase.filters import FrechetCellFilter
 from ase.io.cube import read_cube_data
+from ase.md.nose_hoover_chain import IsotropicMTKNPT
 from ase.optimize import BFGS
-from ase.units import Bohr, GPa, Hartree
+from ase.units import Bohr, GPa, Hartree, fs
 from model_calculators import read_table
 from systems import silicon, solve
 
@@ -70,6 +71,25 @@ def test_the_silicon_atom_is_a_triplet_with_the_energy_of_abinit(keywords):
     atoms.calc = ALBDFT(smearing=0.002 * Hartree, xc="pbe", accuracy="md", **keywords)
     assert atoms.get_magnetic_moment() == pytest.approx(2, abs=1e-3)
     assert atoms.get_potential_energy() / Hartree == pytest.approx(TRIPLET, abs=3e-4)
+
+
+@pytest.mark.parametrize("partition", [(1, 1, 1), (1, 1, 2)])
+def test_the_hydrogen_atom_has_an_empty_spin(partition):
+    atoms = Atoms("H", [[0, 0, 0.5]], cell=[4.5, 4.5, 4.5], magmoms=[1], pbc=True)
+    atoms.calc = ALBDFT(xc="pbe", accuracy="md", ecut=30 * Hartree, smearing=0.02, partition=partition)
+    assert atoms.get_magnetic_moment() == pytest.approx(1, abs=1e-4)
+    assert atoms.get_potential_energy() / Hartree == pytest.approx(-0.5, abs=8e-3)  # PBE is nearly exact here
+
+
+def test_ase_runs_at_constant_pressure():
+    atoms = silicon((1, 1, 2))
+    atoms.calc = ALBDFT(accuracy="md", smearing=0.3, partition=(1, 1, 2))
+    atoms.set_momenta(np.random.default_rng(0).normal(size=(4, 3)))
+    dynamics = IsotropicMTKNPT(atoms, fs, temperature_K=400, pressure_au=0, tdamp=50 * fs, pdamp=100 * fs)
+    conserved, volumes = zip(
+        *((dynamics.get_conserved_energy(), atoms.get_volume()) for _ in dynamics.irun(8)), strict=True
+    )
+    assert volumes[-1] > 1.01 * volumes[0] and np.ptp(conserved) < 0.02
 
 
 def test_the_chemical_potential_is_the_derivative_by_the_charge():

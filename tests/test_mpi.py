@@ -2,10 +2,12 @@
 
 import json
 import os
+import shutil
 import signal
 import subprocess
 import sys
 import time
+from ctypes.util import find_library
 from pathlib import Path
 
 import ase.io
@@ -116,9 +118,20 @@ def test_a_checkpoint_resumes_on_another_number_of_ranks(structure, tmp_path):
     assert json.loads((parts / "result.json").read_text())["status"] == "stopped"
     assert launch(4, "-m", "albdft", "resume", parts, "--max-time", "1s", "--quiet").returncode in (0, 4)
     assert main(["resume", str(parts), "--quiet"]) == 0
+    assert launch(2, "-m", "albdft", "analyze", parts).returncode == 0
     found, expected = (read_table(folder / "md.csv") for folder in (parts, whole))
     assert found["step"].tolist() == list(range(25))
     assert found["potential_eV"] == pytest.approx(expected["potential_eV"], abs=2e-3)
+
+
+def test_scalapack_with_the_open_mpi_of_the_system(tmp_path):
+    if not (shutil.which("mpirun.openmpi") and find_library("scalapack-openmpi")):
+        pytest.skip("Debian's openmpi-bin and libscalapack-openmpi-dev are not installed")
+    launcher = ["mpirun.openmpi", "--allow-run-as-root", "--oversubscribe", "-n", "4", sys.executable]
+    environment = ENVIRONMENT | {"MPI4PY_LIBMPI": find_library("mpi")}
+    subprocess.run(
+        [*launcher, ranks_script.__file__, "diagonalise", tmp_path], env=environment, timeout=120, check=True
+    )
 
 
 def test_a_launcher_without_its_mpi_is_refused():

@@ -6,6 +6,7 @@ Unless it says otherwise, every rank must call a method, in the same order.
 import os
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache, wraps
 from typing import Any, ParamSpec, TypeVar
 
@@ -17,6 +18,7 @@ Value = TypeVar("Value")
 Arguments = ParamSpec("Arguments")
 
 _LAUNCHER_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
+_working_alone = ContextVar("working_alone", default=False)  # inside `on_first_rank`
 
 
 class Communicator:
@@ -81,17 +83,22 @@ def is_later_rank() -> bool:
 
 
 def on_first_rank(work: Callable[Arguments, Value]) -> Callable[Arguments, Value]:
-    """For work on files: rank 0 does it, and every rank gets its result or its exception. Such calls do not nest."""
+    """For work on files: rank 0 does it, and every rank gets its result or its exception."""
 
     @wraps(work)
     def shared(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Value:
+        if _working_alone.get():
+            return work(*arguments, **keywords)
         result: Any = None
         failure = None
         if world().rank == 0:
+            token = _working_alone.set(True)
             try:
                 result = work(*arguments, **keywords)
             except Exception as error:
                 failure = error
+            finally:
+                _working_alone.reset(token)
         result, failure = world().broadcast((result, failure))
         if failure is not None:
             raise failure

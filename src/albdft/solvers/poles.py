@@ -124,8 +124,7 @@ class PoleSolver:
         level, too_low, too_high = self.hints["fermi_level"], self.hints["floor"] - 1, np.inf
         farthest = (min(tolerance, _SERIES_ERROR * self._error) / _QUARTIC) ** 0.25
         for _ in range(_MOST_PASSES):
-            expansion = ranks.broadcast(self._expansion(level) if ranks.rank == 0 else None)
-            assert expansion is not None
+            expansion = ranks.broadcast(self._expansion(level))
             traces, terms = self._pass(inverses, expansion, level, ranks)
             excess = (expansion.weights(fermi_series) @ traces).real - [filling.electrons, 0, 0, 0]
             shift = ranks.broadcast(_small_shift(excess, 2 * expansion.error * wholes[0].size, farthest))

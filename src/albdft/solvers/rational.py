@@ -11,7 +11,9 @@ import numpy as np
 from scipy.linalg import eigvals, qr, solve_triangular
 from scipy.special import entr, expit
 
-_MOST_DEGREE = 80
+from albdft.errors import InputError
+
+_MOST_DEGREE = 100
 _TAYLOR_WEIGHT = 1e-3  # the derivatives only correct for a small shift of the Fermi level
 
 
@@ -89,11 +91,14 @@ class PoleExpansion:
 
 @lru_cache(maxsize=16)
 def pole_expansion(depth: float, error: float) -> PoleExpansion:
-    """The shortest that meets this error, or else the best that double precision allows."""
+    """The shortest that meets this error, or comes near it where double precision allows no more."""
     tried = []
     for poles in _candidates(depth):
         if len(poles) > 4:
             tried.append(PoleExpansion(depth, poles))
             if tried[-1].error <= error:
                 break
-    return min(tried, key=lambda expansion: expansion.error)
+    best = min(tried, key=lambda expansion: expansion.error)
+    if best.error > 10 * error:
+        raise InputError(f"a valence band of {depth:.0f} kT is too wide for the pole solver: raise the smearing")
+    return best
