@@ -16,6 +16,7 @@ from albdft.solvers.costs import step_seconds
 
 _ELEMENT_WIDTH = 10.0  # Bohr
 _SHORTEST_SPLIT_AXIS = 25.5  # three elements; with two, each extended element is nearly the whole cell
+_DENSE_SPACING = 2.0  # r_s in Bohr, as in Si
 _SMALL_CELL = 32  # atoms
 _SOFT_CUTOFF = 15.0  # Hartree
 _PENALTY_MARGIN = 2.6  # for a soft atom; a jump under a hard projector is a larger error of the force
@@ -32,10 +33,11 @@ class Preset:
     scf_tolerance: float
     basis_tolerance: float
     emptiness: float
+    dense_bulk_share: float = 1.0  # of the buffer that is enough, with three split axes, in a dense solid
 
 
 PRESETS = {
-    "md": Preset(3e-4, 1.3e-4, (5.0, 5.0, 4.5), (1.05, 1.05, 1.0), 1.35, 1.5e-3, 1.5e-3, 3e-4),
+    "md": Preset(3e-4, 1.3e-4, (5.0, 5.0, 5.0), (1.05, 1.05, 1.0), 1.35, 1.5e-3, 1.5e-3, 3e-4, 0.9),
     "normal": Preset(7e-5, 2.8e-5, (7.0, 5.5, 5.5), (1.15, 1.4, 1.35), 1.45, 3e-4, 3e-4, 3e-5),
     "tight": Preset(5e-6, 0.0, (7.5, 6.5, 6.5), (1.7, 2.1, 2.1), 1.6, 5e-6, 1e-5, 1e-6),
 }
@@ -102,6 +104,13 @@ def _refresh_work(system: System, settings: Settings) -> float:
     return float(np.prod(settings.partition)) * planewave_count(system, settings) * functions * (functions + 500)
 
 
+def _buffer(system: System, preset: Preset, split: int) -> float:
+    """The edge of the extended element disturbs the electrons over a distance that grows with their spacing r_s."""
+    spacing = float(np.cbrt(3 * volume(system.structure.cell) / (4 * pi * system.electrons)))
+    share = min(preset.dense_bulk_share * max(spacing / _DENSE_SPACING, 1.0), 1.0) if split == 3 else 1.0
+    return share * preset.buffer[split - 1]
+
+
 def _with_partition(system: System, request: Request, partition: tuple[int, ...]) -> Settings:
     preset, split = PRESETS[request.accuracy], int(np.sum((np.array(partition) > 1) | system.kpoints.sampled))
     scaled = max(preset.scf_tolerance / (hardness(system) * _caution(system)), _LEAST_SCALED_TOLERANCE)
@@ -112,7 +121,7 @@ def _with_partition(system: System, request: Request, partition: tuple[int, ...]
         cutoff=request.cutoff or preset_cutoff(system, request.accuracy, split > 0),
         partition=partition,
         sampled=system.kpoints.sampled,
-        buffer=0.0 if not split else preset.buffer[split - 1] if request.buffer is None else request.buffer,
+        buffer=0.0 if not split else _buffer(system, preset, split) if request.buffer is None else request.buffer,
         basis_per_atom=request.basis_per_atom,
         headroom=preset.headroom[max(split, 1) - 1],
         penalty=request.penalty,

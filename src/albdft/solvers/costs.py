@@ -1,4 +1,4 @@
-"""The seconds that each solver takes for one SCF step on one core, fitted to `python -m benchmarks.solvers`."""
+"""The seconds that each solver takes for one SCF step on two cores, fitted to the results in benchmarks/."""
 
 from itertools import product
 
@@ -6,9 +6,9 @@ import numpy as np
 
 from albdft.solvers.dissection import dissect
 
-_DENSE = 1.0e-10  # per size³
-_FILTER, _ROTATION, _ITERATIVE_OVERHEAD = 4e-10, 1.5e-10, 0.03
-_INVERSION, _FRONT = 4e-9, 2e-2  # per multiplication of one pole, and per front
+_DENSE = 6.5e-11  # per size³
+_FILTER, _ROTATION, _ITERATIVE_OVERHEAD = 3.0e-10, 6.0e-11, 0.01
+_INVERSION, _FRONT = 1.2e-9, 6e-3  # per multiplication of one pole, and per front
 
 
 def _inversion_work(counts: tuple[int, ...], functions: float) -> tuple[float, int]:

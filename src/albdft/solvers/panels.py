@@ -100,6 +100,14 @@ class _Plan:
 
 
 @numba.njit(nogil=True, cache=True)
+def _add_rows(array: np.ndarray, places: np.ndarray, rows: np.ndarray) -> None:
+    for i, place in enumerate(places):
+        target, source = array[place], rows[i]
+        for j in range(len(source)):
+            target[j] += source[j]
+
+
+@numba.njit(nogil=True, cache=True)
 def _fill_slots(packed: _Packed, stacked: np.ndarray, scratch: np.ndarray) -> None:
     """`stacked` holds x, and below it the slots."""
     stacked[packed.edges[-1, 0] :] = 0
@@ -109,10 +117,7 @@ def _fill_slots(packed: _Packed, stacked: np.ndarray, scratch: np.ndarray) -> No
         if count:
             functionals = packed.functionals[start[3] : stop[3]].reshape(count, -1)
             np.dot(functionals, stacked[start[0] : stop[0]], scratch[:count])
-            for i in range(count):
-                target, source = stacked[packed.targets[start[4] + i]], scratch[i]
-                for j in range(len(source)):
-                    target[j] += source[j]
+            _add_rows(stacked, packed.targets[start[4] : stop[4]], scratch)
 
 
 @numba.njit(nogil=True, cache=True)
@@ -157,9 +162,9 @@ class PanelMatrix:
 
     def _multiply(self, stacked: np.ndarray, scratch: np.ndarray, out: np.ndarray) -> None:
         _fill_slots(self._packed, stacked, scratch)
-        outgoing = {rank: stacked[slots] for rank, slots in self._sent.items()}
+        outgoing = {rank: stacked.take(slots, axis=0) for rank, slots in self._sent.items()}
         for rank, theirs in self._ranks.exchange(outgoing, self._received).items():
-            stacked[self._received[rank]] += theirs
+            _add_rows(stacked, self._received[rank], np.require(theirs, requirements="W"))
         _apply_panels(self._packed, stacked, scratch, out)
 
     def _over_columns(self, work: Callable[[slice], None], count: int) -> None:
