@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 
 from benchmarks.compare import RESULTS
 
-SHAPES = {"Si wire": ["si8", "wire32", "wire128", "wire256"], "bulk Si": ["si8", "si64", "si216", "si512", "si1000"]}
+SHAPES = {"Si wire": ["si8", "wire32", "wire128", "wire256"], "bulk Si": ["si8", "si64", "si216", "si512"]}
 CODES = {"albdft": "albdft", "espresso": "Quantum ESPRESSO", "abinit": "ABINIT"}
 
 
