@@ -125,14 +125,17 @@ def espresso(
     mesh: list[int] | None = None,
     md_steps: int = 0,
     limit: float | None = None,
+    parallel: bool = True,
+    pseudopotentials: dict[str, str] | None = None,
 ) -> Run:
-    """With no mesh it uses real orbitals at Γ."""
+    """With no mesh it uses real orbitals at Γ. `pseudopotentials` has built-in names and paths of UPF files."""
     speeds = atoms.get_velocities() * 2 * AUT / Bohr  # Rydberg atomic units
     cards = ["ATOMIC_VELOCITIES", *(f"{s} {x} {y} {z}" for s, (x, y, z) in zip(atoms.symbols, speeds, strict=True))]
     with _scratch() as folder:
         files = {symbol: f"{symbol}.upf" for symbol in atoms.symbols}
         for symbol, name in files.items():
-            (folder / name).write_text(upf(symbol))
+            choice = (pseudopotentials or {}).get(symbol, "")
+            (folder / name).write_text(Path(choice).read_text() if choice.endswith(".upf") else upf(symbol, choice))
         keywords = _espresso_input(atoms, smearing, settings, md_steps)
         ase.io.write(
             folder / "in.pwi",
@@ -142,8 +145,8 @@ def espresso(
             kpts=mesh,
             additional_cards=cards if md_steps else None,
         )
-        pools = ["-nk", str(CORES)] if mesh else []
-        run, text = _execute([*_MPIRUN, "pw.x", *pools, "-in", "in.pwi"], folder, 1, limit)
+        pools = ["-nk", str(CORES)] if mesh and parallel else []
+        run, text = _execute([*(_MPIRUN if parallel else []), "pw.x", *pools, "-in", "in.pwi"], folder, 1, limit)
         run.details = {"scf_steps": (folder / "output").read_text().count("iteration #")}
     if text is not None:
         forces = re.findall(r"force =(.*)", text.rpartition("Forces acting on atoms")[2])[: len(atoms)]

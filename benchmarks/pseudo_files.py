@@ -5,6 +5,8 @@ from ase.data import atomic_numbers
 
 from albdft.model.atom import pseudo_atom
 from albdft.model.gth import builtin_pseudopotential, table
+from albdft.model.pseudofiles.loading import chosen_pseudopotential
+from albdft.terms.projector_table import projector_table
 
 _R = np.arange(1001) * 0.01
 
@@ -15,9 +17,9 @@ def _array(name: str, values: np.ndarray, **attributes: object) -> str:
     return f'<{name} type="real" size="{len(values)}" columns="1"{labels}>\n{lines}\n</{name}>'
 
 
-def upf(symbol: str) -> str:
+def upf(symbol: str, name: str | None = None) -> str:
     """For Quantum ESPRESSO, in Rydberg. It gets the same atomic density to start from, and atomic orbitals too."""
-    pseudo = builtin_pseudopotential(symbol, "lda")
+    pseudo = chosen_pseudopotential(symbol, "lda", {symbol: name} if name else None)
     atom = pseudo_atom(pseudo)
     radial = [_R * np.interp(_R, atom.radii, orbital.values) for orbital in atom.orbitals]
     header = {
@@ -25,7 +27,7 @@ def upf(symbol: str) -> str:
         "pseudo_type": "NC",
         "functional": "PZ",
         "z_valence": pseudo.valence,
-        "l_max": max(p.ell for p in pseudo.projectors),
+        "l_max": max((p.ell for p in pseudo.projectors), default=0),
         "l_local": -1,
         "mesh_size": len(_R),
         "number_of_wfc": len(radial),
@@ -33,6 +35,7 @@ def upf(symbol: str) -> str:
     } | dict.fromkeys(
         ["is_ultrasoft", "is_paw", "is_coulomb", "has_so", "has_wfc", "has_gipaw", "core_correction"], "F"
     )
+    end = int(np.clip(100 * projector_table(pseudo).radius, 500, 1000)) | 1 if pseudo.projectors else 0
     parts = [
         '<UPF version="2.0.1">',
         "<PP_HEADER\n" + "\n".join(f'{key}="{value}"' for key, value in header.items()) + "/>",
@@ -44,11 +47,11 @@ def upf(symbol: str) -> str:
         "<PP_NONLOCAL>",
         *(
             _array(
-                f"PP_BETA.{n}", p.real(_R) * _R ** (p.ell + 1), index=n, angular_momentum=p.ell, cutoff_radius_index=501
+                f"PP_BETA.{n}", p.real(_R) * _R ** (p.ell + 1), index=n, angular_momentum=p.ell, cutoff_radius_index=end
             )
             for n, p in enumerate(pseudo.projectors, 1)
         ),
-        _array("PP_DIJ", np.diag([2 * p.strength for p in pseudo.projectors]).ravel()),
+        _array("PP_DIJ", np.diag([2 * p.strength for p in pseudo.projectors] or [0.0]).ravel()),
         "</PP_NONLOCAL>\n<PP_PSWFC>",
         *(
             _array(

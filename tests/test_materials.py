@@ -85,7 +85,7 @@ def test_ase_runs_at_constant_pressure():
     atoms = silicon((1, 1, 2))
     atoms.calc = ALBDFT(accuracy="md", smearing=0.3, partition=(1, 1, 2))
     atoms.set_momenta(np.random.default_rng(0).normal(size=(4, 3)))
-    dynamics = IsotropicMTKNPT(atoms, fs, temperature_K=400, pressure_au=0, tdamp=50 * fs, pdamp=100 * fs)
+    dynamics = IsotropicMTKNPT(atoms, fs, temperature_K=400, pressure_au=0, tdamp=50 * fs, pdamp=1000 * fs)
     conserved, volumes = zip(
         *((dynamics.get_conserved_energy(), atoms.get_volume()) for _ in dynamics.irun(8)), strict=True
     )

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from albdft.calculator import ALBDFT
-    from albdft.errors import InputError, SCFError
+    from albdft.errors import AccuracyWarning, InputError, SCFError
 
-__all__ = ["ALBDFT", "InputError", "SCFError"]
+__all__ = ["ALBDFT", "AccuracyWarning", "InputError", "SCFError"]
 
 
 def __getattr__(name: str) -> Any:

@@ -25,6 +25,7 @@ from albdft.model.system import System
 from albdft.parallel.communicator import world
 from albdft.parallel.monitor import Monitor
 from albdft.parallel.threads import blas_threads
+from albdft.scf.duration import expected_seconds
 from albdft.scf.engine import Engine
 from albdft.scf.memory import expected_bytes
 from albdft.scf.presets import choose_settings
@@ -96,6 +97,18 @@ class ALBDFT(BaseCalculator, GetOutputsMixin):
         """The settings for these atoms, or `InputError` now for anything that would stop their calculation."""
         system = system_from(atoms, self.parameters)
         return self._named() | report.settings_used(system, self._choose_settings(system))
+
+    def plan(self, atoms: Atoms) -> dict[str, Any]:
+        """Without calculating: the `settings`, `memory_GB` on each rank, rough `seconds`, and all that as `text`."""
+        system = system_from(atoms, self.parameters)
+        settings = self._choose_settings(system)
+        seconds = expected_seconds(system, settings)
+        return {
+            "settings": self._named() | report.settings_used(system, settings),
+            "memory_GB": expected_bytes(system, settings) / 1e9,
+            "seconds": seconds,
+            "text": report.header(atoms, system, settings, **self._named()) + report.time_line(seconds),
+        }
 
     def summary(self) -> dict[str, Any]:
         """The last result with its settings and timings, ready for JSON."""

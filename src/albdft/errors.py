@@ -1,5 +1,9 @@
-"""The errors that albdft raises. Both are ASE's, so drivers written for any calculator catch them."""
+"""The errors that albdft raises, which are ASE's so that drivers written for any calculator catch them."""
 
 from ase.calculators.calculator import InputError, SCFError
 
-__all__ = ["InputError", "SCFError"]
+__all__ = ["AccuracyWarning", "InputError", "SCFError"]
+
+
+class AccuracyWarning(UserWarning):
+    """The estimated force error of a result is larger than its `accuracy` promises."""

@@ -123,6 +123,11 @@ def header(atoms: Atoms, system: System, settings: Settings, xc: str, accuracy: 
     return "\n".join(f"{name:18}{text}" for name, text in rows.items())
 
 
+def time_line(seconds: float) -> str:
+    size, unit = next(pair for pair in ((3600, "h"), (60, "min"), (1, "s")) if seconds > 2 * pair[0] or pair[0] == 1)
+    return f"\n{'time':18}roughly {seconds / size:.0f} {unit} for the first ground state"
+
+
 def step_line(step: Step, seconds: float) -> str:
     line = f"{step.number:4d} {step.free_energy * Hartree:19.6f} {step.residual:10.1e} {seconds:9.1f}"
     return line + ("   new basis" if step.new_basis else "")

@@ -50,5 +50,8 @@ class RealSpaceDensityMatrix:
             lambda at, matrix: {f: (np.conj(at.hamiltonian.phase(f)) * p).real for f, p in matrix.faces().items()}
         )
 
+    def precise(self) -> DensityMatrix:
+        return RealSpaceDensityMatrix([(at, matrix.precise()) for at, matrix in self.parts])
+
     def projected(self) -> dict[int, np.ndarray]:
         return self._sum(lambda at, matrix: {k: at.real_space_rows(k, rows) for k, rows in matrix.projected().items()})

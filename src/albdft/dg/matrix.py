@@ -122,5 +122,8 @@ class DensityMatrix(Protocol):
     def faces(self) -> dict[Face, np.ndarray]:
         """P[lower, upper] for the upper faces. Every rank must call it."""
 
+    def precise(self) -> "DensityMatrix":
+        """The same, with blocks that are formed in double precision."""
+
     def projected(self) -> dict[int, np.ndarray]:
         """B P, on the projectors and the functions of each element. Every rank must call it."""

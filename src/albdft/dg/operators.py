@@ -7,12 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from albdft.dg.bloch import BlochMap, RealSpaceDensityMatrix
+from albdft.dg.jumps import Jumps, face_jumps
 from albdft.dg.kinetic import ElementKinetic, element_kinetic, kinetic_blocks, least_penalty
 from albdft.dg.matrix import BlockHamiltonian, DensityMatrix
 from albdft.grids.discretization import Discretization
 from albdft.parallel.linalg import eigh, symmetric_product
 from albdft.parallel.monitor import Monitor
-from albdft.parallel.ownership import Ownership
+from albdft.parallel.ownership import Face, Ownership
 from albdft.parallel.threads import product
 from albdft.terms.nonlocal_potential import NonlocalPotential
 
@@ -103,6 +104,9 @@ class Operators:
         self._monitor.over_elements("density", add_charges, self._own)
         with self._monitor.stage("density"):
             return self._ranks.sum(self._discretization.transfer.to_grid(at_nodes))
+
+    def jumps(self, matrix: DensityMatrix) -> dict[Face, Jumps]:
+        return face_jumps(self._discretization, self._ownership, self._bases, matrix)
 
     def nonlocal_term(self, matrix: DensityMatrix, atom_count: int) -> NonlocalTerm:
         """With the forces of Eq. (nonlocaldm)."""

@@ -102,6 +102,12 @@ class PseudoAtom:
     def _band_energy(self, waves: int) -> float:
         return sum(float(f @ np.linalg.eigvalsh(h[:waves, :waves])[: len(f)]) for f, h in self._spectra)
 
+    def energy_error(self, cutoff: float) -> float:
+        """The inverse of `cutoff`."""
+        waves = float(np.clip((2 * cutoff) ** 0.5 * _RADIUS / pi, 4, len(_K) - 2))
+        errors = [max(self._band_energy(int(waves) + more) - self._band_energy(len(_K)), 1e-14) for more in (0, 1)]
+        return float(errors[0] * (errors[1] / errors[0]) ** (waves % 1))
+
     def cutoff(self, energy_error: float) -> float:
         """The planewave cutoff at which the atom's energy is too high by this much."""
         exact, few, many = self._band_energy(len(_K)), 4, len(_K) - 1

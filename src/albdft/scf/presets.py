@@ -98,9 +98,9 @@ def functions_per_element(system: System, settings: Settings) -> float:
     return function_count(space * float(state_density(np.array(density), settings.headroom)), space * density, settings)
 
 
-def _refresh_work(system: System, settings: Settings) -> float:
+def refresh_work(system: System, settings: Settings) -> float:
     """Dense algebra, and transforms that cost as much as the algebra of 500 more functions."""
-    functions = functions_per_element(system, replace(settings, basis_per_atom=None))
+    functions = functions_per_element(system, settings)
     return float(np.prod(settings.partition)) * planewave_count(system, settings) * functions * (functions + 500)
 
 
@@ -143,11 +143,8 @@ def _partitioned_if_it_pays(system: System, request: Request) -> Settings:
     split = _with_partition(system, request, counts)
     whole = _with_partition(system, request, (1, 1, 1))
     # One element needs a refresh in each of 10 to 20 SCF steps; a partition needs little more than one in all.
-    return (
-        split
-        if _refresh_work(system, split) < (15 if whole.planewaves_only else 1.5) * _refresh_work(system, whole)
-        else whole
-    )
+    work = [refresh_work(system, replace(settings, basis_per_atom=None)) for settings in (split, whole)]
+    return split if work[0] < (15 if whole.planewaves_only else 1.5) * work[1] else whole
 
 
 def solver_seconds(system: System, settings: Settings) -> dict[str, float]:

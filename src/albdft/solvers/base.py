@@ -1,6 +1,6 @@
 """What every solver offers, and the density matrix of those that find orbitals."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, Protocol
 
@@ -44,6 +44,7 @@ class OrbitalDensityMatrix:
     hamiltonian: BlockHamiltonian
     orbitals: Orbitals
     numbers: np.ndarray  # f
+    least_precision: type = np.float32
 
     @cached_property
     def _count(self) -> int:
@@ -54,6 +55,7 @@ class OrbitalDensityMatrix:
         return self.orbitals[element][:, : self._count]
 
     def _times_adjoint(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        left, right = (rows.astype(np.result_type(rows, self.least_precision), copy=False) for rows in (left, right))
         return product(left * self.numbers[: self._count].astype(right.real.dtype), right.conj().T)
 
     def diagonal(self, element: int) -> np.ndarray:
@@ -63,6 +65,9 @@ class OrbitalDensityMatrix:
         faces = self.hamiltonian.couplings
         beyond = self.hamiltonian.ownership.across(faces, lambda face: self._occupied(face.upper), downward=True)
         return parallel_dict(lambda face: self._times_adjoint(self._occupied(face.lower), beyond[face]), beyond)
+
+    def precise(self) -> DensityMatrix:
+        return replace(self, least_precision=np.float64)
 
     def projected(self) -> dict[int, np.ndarray]:
         h, shared = self.hamiltonian, self.hamiltonian.shared_projectors

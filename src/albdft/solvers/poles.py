@@ -44,6 +44,9 @@ class BlockDensityMatrix:
         own = set(self.own)
         return {face: self._block(face.lower, face.upper) for face in self.whole.couplings if face.lower in own}
 
+    def precise(self) -> DensityMatrix:
+        return self
+
     def projected(self) -> dict[int, np.ndarray]:
         projections = self.whole.projections
         found = {k: np.zeros(projections[k].shape, self.diagonal(k).dtype) for k in self.own}
