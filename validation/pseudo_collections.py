@@ -26,10 +26,11 @@ def outcome(path: Path, symbol: str = "H") -> str:
 
 def main() -> None:
     for folder in sys.argv[1:]:
-        outcomes = {path.name: outcome(path) for path in sorted(Path(folder).rglob("*")) if path.is_file()}
+        outcomes = {path: outcome(path) for path in sorted(Path(folder).rglob("*")) if path.is_file()}
         print(folder)
         for reason, count in Counter(outcomes.values()).most_common():
-            print(f"{count:5} {reason} ({', '.join([name for name in outcomes if outcomes[name] == reason][:4])})")
+            examples = [path.name for path in outcomes if outcomes[path] == reason][:4]
+            print(f"{count:5} {reason} ({', '.join(examples)})")
 
 
 if __name__ == "__main__":

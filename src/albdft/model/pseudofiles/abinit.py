@@ -47,7 +47,8 @@ def read_abinit(text: str, name: str) -> tuple[int, Pseudopotential]:
         raise InputError("it is a PAW dataset, and only scalar norm-conserving pseudopotentials are supported")
     if code not in (2, 3, 8, 10):
         raise InputError(f"ABINIT's format {code} is not supported: use psp8, UPF, or a GTH or HGH file")
-    element, highest = whole(charge, "line 2, zatom", 118, 1), whole(highest, "line 3, lmax", 3)
+    # A Gaussian pseudopotential without projectors has lmax = -1.
+    element, highest = whole(charge, "line 2, zatom", 118, 1), whole(highest, "line 3, lmax", 3, -(code != 8))
     if valence <= 0:
         raise InputError("line 2: zion must be positive")
     if code == 8:
