@@ -14,7 +14,7 @@ from albdft.cli.options import options_of
 from albdft.cli.schedule import build_stages
 from albdft.cli.units import UNITS, parse_quantity
 from albdft.errors import InputError
-from albdft.workflows.structures import read_structure
+from albdft.workflows.formats.reading import read_structure
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 quick = settings(max_examples=150, derandomize=True, deadline=None, database=None)
@@ -67,7 +67,7 @@ def test_a_bare_number_comes_back_unchanged(number, kind):
 
 @quick
 @given(
-    st.sampled_from(options_of("md") + options_of("relax")),
+    st.sampled_from(options_of("md") + options_of("relax") + options_of("converge")),
     st.recursive(
         st.text("0123456789.-+eHaK/=,:~ \0é", max_size=6) | st.integers() | st.floats() | st.booleans(),
         lambda inner: st.lists(inner, max_size=3) | st.dictionaries(st.sampled_from(["size", "gamma", "Si"]), inner),
@@ -99,6 +99,12 @@ def test_files_as_editors_save_them(tmp_path, form):
         assert read_structure(tmp_path / name) == expected
     (tmp_path / "job.toml").write_bytes(SAVED_AS[form]('buffer = "2 Å"\ncharge = -1\n'))
     assert read_job_file(tmp_path / "job.toml", "scf") == {"buffer": 2.0, "charge": -1}
+
+
+def test_a_job_file_in_a_legacy_code_page(tmp_path):
+    (tmp_path / "job.toml").write_bytes('# Müller\nBUFFER = "2 Å"\nPseudopotentials = {GA = "q3"}'.encode("cp1252"))
+    with pytest.warns(UserWarning, match="Windows-1252"):
+        assert read_job_file(tmp_path / "job.toml", "scf") == {"buffer": 2.0, "pseudopotentials": {"Ga": "q3"}}
 
 
 @pytest.mark.parametrize("name", ["a@1.traj", "a.extxyz.gz"])
@@ -137,6 +143,10 @@ def test_a_partly_occupied_site_is_refused(tmp_path):
         ("smaering = 0.1", "did you mean 'smearing'"),
         ('ecut = "20Hartee"', "did you mean 'hartree'"),
         ("ecut = 20Ha\n", 'write ecut = "20Ha"'),
+        ("smearing = 0,1\n", "0,1 has a decimal comma: write 0.1"),
+        ('ecut = "20,5Ha"', "decimal comma"),
+        ('penalty = "2,5"', "decimal comma"),
+        ('structure = "C:\\Users\\a.cif"', "write a path with /"),
         ("xc = “pbe”\n", 'write xc = "pbe"'),
         ("fmax = 0.1", "key of relax only"),
         ("[calculator]\nxc = 'pbe'", "top of the file"),

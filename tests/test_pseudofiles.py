@@ -130,6 +130,17 @@ def test_upf_as_people_have_it(pattern, replacement, tmp_path):
     assert_is_silicon(load(text, tmp_path))
 
 
+def test_format_10_may_have_no_projectors_and_an_lmax_below_zero(tmp_path):
+    pseudo = load("Si\n14 4 261220\n10 1 -1 2 2001 0\n0.44 1 -7.33610297\n0\n", tmp_path)
+    assert not pseudo.projectors and np.allclose(pseudo.short_range(G, 0.8), SILICON.short_range(G, 0.8))
+
+
+@pytest.mark.parametrize("text", [HGH, CP2K, upf("Si"), psp8()], ids=range(4))
+def test_decimal_commas_are_named(text, tmp_path):
+    with pytest.raises(InputError, match="decimal comma"):
+        load(re.sub(r"(?<=\d)\.(?=\d)", ",", text), tmp_path)
+
+
 def test_no_projectors_or_a_dummy_one(tmp_path):
     assert not load(upf("Si").replace('number_of_proj="3"', 'number_of_proj="0"'), tmp_path).projectors
     assert not load(re.sub(r"(<PP_DIJ[^>]*>)[^<]*", r"\1" + " 0.0" * 9, upf("Si")), tmp_path).projectors

@@ -3,7 +3,6 @@
 import os
 import warnings
 from collections.abc import Mapping, Sequence
-from difflib import get_close_matches
 from math import isfinite
 from numbers import Integral, Real
 from pathlib import Path
@@ -23,6 +22,7 @@ from albdft.model.xc import FUNCTIONALS
 from albdft.parallel.communicator import world
 from albdft.scf.presets import PRESETS, Request
 from albdft.terms.dispersion import DAMPINGS, library
+from albdft.text import suggestion
 
 DEFAULTS: dict[str, Any] = {
     "xc": "lda",
@@ -46,8 +46,7 @@ _CLOSEST_APPROACH = 0.3  # Å; the bond of H₂ is 0.74
 
 
 def _suggestion(word: object, known: Sequence[str]) -> str:
-    close = get_close_matches(str(word).lower(), known, 1)
-    return f"did you mean {close[0]!r}?" if close else f"choose from {', '.join(known)}"
+    return suggestion(str(word), known).removeprefix("; ") or f"choose from {', '.join(known)}"
 
 
 def _choice(name: str, value: object, supported: Sequence[str]) -> str:
@@ -179,8 +178,10 @@ def _structure_from(atoms: Atoms) -> Structure:
         raise InputError("the cell is singular: its vectors lie nearly in a plane")
     structure = Structure(atoms.cell.array / Bohr, atoms.positions / Bohr, tuple(atoms.get_chemical_symbols()))
     for i, j, vector in zip(*structure.pairs_within(_CLOSEST_APPROACH / Bohr), strict=True):
-        pair = f"atoms {i} ({structure.symbols[i]}) and {j} ({structure.symbols[j]})"
-        raise InputError(f"{pair}, or their images, are only {np.linalg.norm(vector) * Bohr:.3f} Å apart")
+        other = "its own image" if i == j else f"atom {j} ({structure.symbols[j]}), or its image,"
+        raise InputError(
+            f"atom {i} ({structure.symbols[i]}) and {other} are only {np.linalg.norm(vector) * Bohr:.3f} Å apart"
+        )
     return structure
 
 

@@ -1,7 +1,9 @@
-"""Text files as editors on any system save them."""
+"""Text as editors on any system save it, and as people type it."""
 
 import codecs
+import difflib
 import re
+from collections.abc import Iterable
 from pathlib import Path
 
 from albdft.errors import InputError
@@ -15,21 +17,39 @@ _BYTE_ORDER_MARKS = {  # UTF-32 first: its little-endian mark begins with that o
 _PASTED_CHARACTERS = str.maketrans(
     {"\N{NO-BREAK SPACE}": " ", "\N{MINUS SIGN}": "-", "\N{ZERO WIDTH SPACE}": "", "\N{BYTE ORDER MARK}": ""}
 )
+_DECIMAL_COMMA = re.compile(r"""(?<![^\s="'(])[+-]?\d+,\d+(?:[eEdD][+-]?\d+)?(?!,?[\d./])""")
+
+LEGACY_ENCODING = "cp1252"
+
+
+def read_bytes(path: Path) -> bytes:
+    try:
+        return path.read_bytes()
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from error
 
 
 def read_text(path: Path) -> str | None:
-    """The file's text with Unix line ends and no byte-order mark, or None if it is binary.
+    return decode(read_bytes(path))
 
-    Bytes of a legacy code page become U+FFFD, which is harmless in a comment and an error in a value.
-    """
-    try:
-        data = path.read_bytes()
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}") from error
-    text = data.decode(detect_encoding(data), errors="replace")
+
+def decode(data: bytes) -> str | None:
+    """The text with Unix line ends and no byte-order mark, or None if the data are binary."""
+    text = data.decode(encoding_of(data), errors="replace")
     if "\0" in text:
         return None
     return re.sub(r"\r+\n|\r", "\n", text).translate(_PASTED_CHARACTERS).removesuffix("\x1a")
+
+
+def encoding_of(data: bytes) -> str:
+    """Of a whole file. Taking another code page for the Western one garbles only what is not ASCII."""
+    encoding = detect_encoding(data)
+    try:
+        data.decode(encoding)
+    except UnicodeDecodeError:
+        if encoding == "utf-8-sig" and not data.startswith(codecs.BOM_UTF8):
+            return LEGACY_ENCODING
+    return encoding
 
 
 def detect_encoding(data: bytes) -> str:
@@ -42,3 +62,17 @@ def detect_encoding(data: bytes) -> str:
     if re.match(rb"(\0[^\0]){4}", data):
         return "utf-16-be"
     return "utf-8-sig"
+
+
+def refuse_decimal_comma(text: str, first_line: int | None = None) -> None:
+    """Name the first number such as 1,5, and its line if `first_line` is given. Many readers take it for two."""
+    if found := _DECIMAL_COMMA.search(text):
+        place = "" if first_line is None else f"line {first_line + text.count(chr(10), 0, found.start())}: "
+        raise InputError(f"{place}{found[0]} has a decimal comma: write {found[0].replace(',', '.')}")
+
+
+def suggestion(word: str, choices: Iterable[str], likeness: float = 0.6) -> str:
+    """Return "; did you mean ...?" with the choice nearest to a misspelt word, or "" if none is near."""
+    by_lower_case = {choice.lower(): choice for choice in choices}
+    nearest = difflib.get_close_matches(word.lower(), by_lower_case, n=1, cutoff=likeness)
+    return f"; did you mean {by_lower_case[nearest[0]]!r}?" if nearest else ""

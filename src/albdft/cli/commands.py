@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from itertools import count
+from math import prod
 from pathlib import Path
 from typing import Any
 
@@ -14,16 +15,17 @@ from ase.constraints import FixAtoms
 
 from albdft import workflows
 from albdft.cli import options
+from albdft.cli.dgdft_settings import read_dgdft_settings
 from albdft.cli.job_file import read_job_file
 from albdft.cli.options import keywords
 from albdft.cli.parser import given_settings
-from albdft.cli.schedule import build_stages
+from albdft.cli.schedule import build_stages, override
 from albdft.errors import InputError
 from albdft.parallel.communicator import on_first_rank
 from albdft.workflows import calculators
 from albdft.workflows.checks import atom_indices, positive
 from albdft.workflows.folder import CHECKPOINT
-from albdft.workflows.structures import read_structure
+from albdft.workflows.formats.reading import is_dgdft_input, read_structure, structure_text
 
 _WORKFLOWS: dict[str, tuple[Callable[..., dict[str, Any]], tuple[options.Option, ...]]] = {
     "scf": (workflows.scf, options.SCF),
@@ -31,7 +33,9 @@ _WORKFLOWS: dict[str, tuple[Callable[..., dict[str, Any]], tuple[options.Option,
     "phonons": (workflows.phonons, options.PHONONS),
     "md": (workflows.md, options.MD),
     "pulay": (workflows.pulay, options.PULAY),
+    "converge": (workflows.converge, options.CONVERGE),
 }
+_MOST_ATOMS = 1_000_000  # Beyond any memory, and refused before the copies are made.
 
 
 @dataclass(frozen=True)
@@ -41,6 +45,7 @@ class Invocation:
     run: Callable[[], dict[str, Any]]
     folder: Path
     prints_json: bool
+    calculator: Any = None  # Unknown for a resumed run.
 
 
 def prepare_job(parsed: argparse.Namespace) -> Invocation:
@@ -53,8 +58,8 @@ def prepare_job(parsed: argparse.Namespace) -> Invocation:
     atoms = _build_atoms(settings)
     atoms.calc = calculators.build_albdft(_calculator_keywords(settings))
     folder = settings.get("out") or _unused_folder(f"{settings['structure'].stem}-{parsed.command}")
-    run = partial(workflow, atoms, folder, overwrite=settings.get("overwrite", False), **arguments)
-    return Invocation(run, folder, settings.get("json", False))
+    run = partial(workflow, atoms, folder, **{name: settings.get(name, False) for name in ("overwrite", "dry_run")})
+    return Invocation(partial(run, **arguments), folder, settings.get("json", False), atoms.calc)
 
 
 def prepare_resume(parsed: argparse.Namespace) -> Invocation:
@@ -65,7 +70,7 @@ def prepare_resume(parsed: argparse.Namespace) -> Invocation:
 
 
 def _gather_settings(parsed: argparse.Namespace) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The settings of the job file and those of the command line."""
+    """The settings of the files (a job file's over a DGDFT input's), and those of the command line."""
     job_file, from_command_line = parsed.job, given_settings(parsed)
     if parsed.structure is not None and parsed.structure.suffix.lower() == ".toml":
         if job_file is not None:
@@ -76,16 +81,22 @@ def _gather_settings(parsed: argparse.Namespace) -> tuple[dict[str, Any], dict[s
     from_file = {} if job_file is None else read_job_file(job_file, parsed.command)
     if "structure" not in from_file | from_command_line:
         raise InputError(f"no structure: write 'albdft {parsed.command} STRUCTURE', or set structure in the job file")
+    settings = from_file | from_command_line
+    text = structure_text(settings["structure"])
+    if text is not None and is_dgdft_input(text, settings.get("format")):
+        from_file = override(read_dgdft_settings(text, settings["structure"], parsed.command, settings), from_file)
     return from_file, from_command_line
 
 
 def _build_atoms(settings: dict[str, Any]) -> Atoms:
-    atoms = read_structure(settings["structure"], settings.get("format"))
+    atoms = read_structure(settings["structure"], settings.get("format"), settings.get("species"))
     if "vacuum" in settings:
         _add_vacuum(atoms, positive("vacuum", settings["vacuum"]))
     if atoms.cell.rank < 3:
         raise InputError(f"{settings['structure']} lacks a cell: give it three cell vectors, or use --vacuum 5")
     if settings.get("repeat", [1, 1, 1]) != [1, 1, 1]:
+        if (total := len(atoms) * prod(settings["repeat"])) > _MOST_ATOMS:
+            raise InputError(f"--repeat makes {total} atoms, which no memory holds: the limit is {_MOST_ATOMS}")
         atoms.set_array("momenta", None)  # Copies with equal velocities would move in step for ever.
         try:
             atoms = atoms.repeat(settings["repeat"])

@@ -2,13 +2,13 @@
 
 import re
 import tomllib
+import warnings
 from pathlib import Path
 from typing import Any
 
 from albdft.cli.options import JOB_COMMANDS, STAGE, STRUCTURE_FILE, Option, options_of
-from albdft.cli.units import suggestion
 from albdft.errors import InputError
-from albdft.text import read_text
+from albdft.text import LEGACY_ENCODING, decode, encoding_of, read_bytes, refuse_decimal_comma, suggestion
 
 
 def read_job_file(path: Path, command: str) -> dict[str, Any]:
@@ -27,19 +27,29 @@ def read_job_file(path: Path, command: str) -> dict[str, Any]:
 
 
 def _load(path: Path) -> dict[str, Any]:
-    text = read_text(path)
+    data = read_bytes(path)
+    text = decode(data)
     if text is None:
         raise InputError(f"{path} is not a text file")
     try:
-        return tomllib.loads(text)
+        table = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path} is not valid TOML: {error}{_advice(text, str(error))}") from error
+    if encoding_of(data) == LEGACY_ENCODING and not str(table).isascii():
+        warnings.warn(f"{path} is not UTF-8: read its accented letters as Windows-1252", stacklevel=1)
+    return table
 
 
 def _advice(text: str, message: str) -> str:
     """Show the line at fault. The usual mistake is a word or a quantity without plain quotes."""
     location = re.search(r"line (\d+)", message)
     line = text.split("\n")[int(location[1]) - 1].strip() if location else text.strip().split("\n")[-1]
+    try:
+        refuse_decimal_comma(re.split(r"[#\[{]", line)[0])
+    except InputError as comma:
+        return f"; {comma}"
+    if re.search(r'"[^"]*\\', line):
+        return f": {line[:80]}; write a path with / in the place of \\"
     unquoted = re.fullmatch(r"""([\w-]+)\s*[=:]\s*[“”‘’]?([^"'#\[{,“”‘’]+?)[“”‘’]?\s*(#.*)?""", line)
     if unquoted and not message.startswith("Cannot overwrite"):
         return f'; write {unquoted[1]} = "{unquoted[2]}"'

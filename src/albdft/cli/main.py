@@ -7,13 +7,14 @@ import shlex
 import signal
 import sys
 from collections.abc import Sequence
-from contextlib import redirect_stdout, suppress
+from contextlib import redirect_stdout
 
 from albdft.cli import analyze
 from albdft.cli.commands import Invocation, prepare_job, prepare_resume
+from albdft.cli.messages import WarningLines, say, warning_lines
 from albdft.cli.parser import parse_arguments
 from albdft.errors import InputError, SCFError
-from albdft.parallel.communicator import is_later_rank, on_first_rank, world
+from albdft.parallel.communicator import on_first_rank, world
 from albdft.workflows import RunStopped
 from albdft.workflows.folder import CHECKPOINT, RESULT
 
@@ -25,8 +26,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # An ASCII terminal cannot show Å.
     try:
-        with world().failing_together(lambda error: BAD_INPUT if isinstance(error, InputError) else SYSTEM_ERROR):
-            return _dispatch(sys.argv[1:] if arguments is None else arguments)
+        with (
+            world().failing_together(lambda error: BAD_INPUT if isinstance(error, InputError) else SYSTEM_ERROR),
+            warning_lines() as warnings,
+        ):
+            return _dispatch(sys.argv[1:] if arguments is None else arguments, warnings)
     except InputError as error:
         return _fail(BAD_INPUT, f"error: {error}")
     except OSError as error:
@@ -39,19 +43,29 @@ def main(arguments: Sequence[str] | None = None) -> int:
         _release_closed_pipe()
 
 
-def _dispatch(arguments: Sequence[str]) -> int:
+def _dispatch(arguments: Sequence[str], warnings: WarningLines) -> int:
     with redirect_stdout(io.StringIO() if world().rank else sys.stdout):  # --help
         parsed = parse_arguments(arguments)
     if parsed.command == "analyze":
         on_first_rank(analyze.run)(parsed)
         return DONE
-    return _execute(prepare_resume(parsed) if parsed.command == "resume" else prepare_job(parsed))
+    invocation = prepare_resume(parsed) if parsed.command == "resume" else prepare_job(parsed)
+    if invocation.calculator is None:
+        warnings.release()
+    else:
+        invocation.calculator.observers.append(warnings.release)
+    return _execute(invocation)
 
 
 def _execute(invocation: Invocation) -> int:
     resume = f"albdft resume {shlex.quote(str(invocation.folder))}"
     try:
-        converged = invocation.run()["converged"]
+        result = invocation.run()
+        if result.get("dry_run"):
+            if world().rank == 0:
+                print(json.dumps(result) if invocation.prints_json else result["text"], flush=True)
+            return DONE
+        converged = result["converged"]
         status = DONE if converged else _fail(NOT_CONVERGED, f"not relaxed; continue with: {resume} --extra-steps N")
     except SCFError as error:
         status = _fail(NOT_CONVERGED, f"{str(error).rstrip('.')}; to allow more steps: {resume} --max-iterations N")
@@ -68,9 +82,7 @@ def _execute(invocation: Invocation) -> int:
 
 
 def _fail(status: int, message: str) -> int:
-    with suppress(OSError):
-        if not is_later_rank():
-            print("albdft:", *message.split(), file=sys.stderr)
+    say(message)
     return status
 
 

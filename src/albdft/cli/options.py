@@ -40,9 +40,10 @@ _ENERGY, _LENGTH, _TIME, _TEMPERATURE, _WALL_TIME = map(
     quantity, ("energy", "length", "time", "temperature", "wall time")
 )
 
-STRUCTURE_FILE = Option("structure", values.path, "STRUCTURE", "a structure file that ASE reads, or a job file (.toml)")
+STRUCTURE_FILE = Option("structure", values.path, "STRUCTURE", "a file that ASE reads, a DGDFT input or a .toml job")
 STRUCTURE = (
     Option("format", values.word, "NAME", "ASE's name for the file's format (default: from the file)"),
+    Option("species", values.several(values.element), "SYMBOL", "elements of the LAMMPS atom types 1, 2, ...", "+"),
     Option("repeat", values.three_sizes, "N", "repeat the cell along each vector", nargs=3),
     Option("vacuum", _LENGTH, "LENGTH", "empty space on each side, along the axes that are not periodic"),
 )
@@ -72,6 +73,7 @@ KPTS_GAMMA = Option("kpts_gamma", values.flag, "", "centre the k-point grid on G
 FOLDER = (
     Option("out", values.path, "DIR", "the run folder (default: a new one under runs/)"),
     Option("overwrite", values.flag, "", "replace an earlier run in that folder"),
+    Option("dry_run", values.flag, "", "check the input, print the settings, memory and time, and write nothing"),
 )
 CONTROLS = (
     Option("max_time", _WALL_TIME, "TIME", "stop cleanly within this time: 90s, 30min, 12:00:00", keyword="max_time_s"),
@@ -106,6 +108,10 @@ PHONONS = (
 PULAY = (
     Option("atoms", values.indices, "ATOM", "atoms to measure, counted from 0 (default: 0)", "+", keyword="indices"),
     Option("displacement", _LENGTH, "LENGTH", "step of the central difference (default: 0.05bohr)"),
+)
+CONVERGE = (
+    Option("ecut_ladder", values.several(_ENERGY), "ENERGY", "cutoffs to try (default: around --accuracy's)", "+"),
+    Option("basis_ladder", values.several(values.number), "N", "basis functions per atom to try (likewise)", "+"),
 )
 MD = (
     Option(
@@ -158,6 +164,7 @@ _OWN_OPTIONS = {
     "phonons": (*PHONONS, FIX),
     "md": (*STAGE, *MD, FIX),
     "pulay": PULAY,
+    "converge": CONVERGE,
 }
 JOB_COMMANDS = tuple(_OWN_OPTIONS)
 

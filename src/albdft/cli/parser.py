@@ -8,8 +8,8 @@ from typing import Any, NoReturn
 
 from albdft.cli import analyze
 from albdft.cli.options import JOB_COMMANDS, STRUCTURE_FILE, Option, option_groups, options_of
-from albdft.cli.units import suggestion
 from albdft.errors import InputError
+from albdft.text import suggestion
 
 _SUMMARIES = {
     "scf": "calculate the free energy and the forces",
@@ -17,6 +17,7 @@ _SUMMARIES = {
     "phonons": "find vibrational frequencies and modes by frozen phonons",
     "md": "run molecular dynamics",
     "pulay": "measure the Pulay force on chosen atoms",
+    "converge": "measure the errors against the cutoff and the basis size, and recommend both",
     "resume": "continue a run from its checkpoint",
     "analyze": "make tables and figures from a run or a trajectory",
 }

@@ -19,7 +19,7 @@ def build_stages(from_file: dict[str, Any], from_command_line: dict[str, Any]) -
     tables = from_file.get("stage") or [{}]
     carried: dict[str, Any] = {}
     for number, table in enumerate(tables, start=1):
-        settings = _override(_override(from_file | carried, table), from_command_line)
+        settings = override(override(from_file | carried, table), from_command_line)
         try:
             stages.append(Stage(**keywords(STAGE, settings)))
         except InputError as error:
@@ -29,6 +29,6 @@ def build_stages(from_file: dict[str, Any], from_command_line: dict[str, Any]) -
     return stages
 
 
-def _override(settings: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
+def override(settings: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
     replaced = {name for names in _ALTERNATIVES if names & changes.keys() for name in names}
     return {name: value for name, value in settings.items() if name not in replaced} | changes

@@ -1,14 +1,13 @@
 """Quantities with units, such as `60Ha` or `6.8 bohr`."""
 
-import difflib
 import math
 import re
 import unicodedata
-from collections.abc import Iterable
 
 from ase import units
 
 from albdft.errors import InputError
+from albdft.text import refuse_decimal_comma, suggestion
 
 _ATOMIC_TIME = units.AUT / units.fs
 _ENERGY = {"eV": 1.0, "meV": 1e-3, "Ha": units.Ha, "hartree": units.Ha, "mHa": 1e-3 * units.Ha, "Ry": units.Ry}
@@ -38,6 +37,7 @@ def parse_quantity(text: str | float, kind: str) -> float:
     cleaned = unicodedata.normalize("NFKC", str(text)).replace("\N{MINUS SIGN}", "-").strip()
     if kind == "wall time" and (clock := _CLOCK.fullmatch(cleaned)):
         return 3600.0 * int(clock[1]) + 60.0 * int(clock[2]) + int(clock[3])
+    refuse_decimal_comma(cleaned)
     match = _QUANTITY.fullmatch(cleaned)
     if match is None:
         raise InputError(f"cannot read {text!r} as {kind}: write a number and a unit, such as 1.5{next(iter(sizes))}")
@@ -46,13 +46,6 @@ def parse_quantity(text: str | float, kind: str) -> float:
     if not math.isfinite(value):
         raise InputError(f"{text!r} is too large")
     return value
-
-
-def suggestion(word: str, choices: Iterable[str]) -> str:
-    """Return "; did you mean ...?" with the choice nearest to a misspelt word, or "" if none is near."""
-    by_lower_case = {choice.lower(): choice for choice in choices}
-    nearest = difflib.get_close_matches(word.lower(), by_lower_case, n=1)
-    return f"; did you mean {by_lower_case[nearest[0]]!r}?" if nearest else ""
 
 
 def _unit_size(unit: str, kind: str) -> float:

@@ -7,8 +7,11 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-from albdft.cli.units import parse_quantity, suggestion
+from ase.data import chemical_symbols
+
+from albdft.cli.units import parse_quantity
 from albdft.errors import InputError
+from albdft.text import refuse_decimal_comma, suggestion
 
 Reader = Callable[[Any], Any]
 
@@ -27,6 +30,23 @@ def choice(choices: Sequence[str]) -> Reader:
     return read
 
 
+def several(reader: Reader) -> Reader:
+    """A list, or words with spaces between them. A comma may be a decimal one, so it separates only before a space."""
+
+    def read(value: Any) -> list[Any]:
+        items = value if isinstance(value, list) else str(value).split()
+        return [reader(item.removesuffix(",") if isinstance(item, str) else item) for item in items]
+
+    return read
+
+
+def element(value: Any) -> str:
+    symbol = text(value).capitalize()
+    if symbol not in chemical_symbols[1:]:
+        raise InputError(f"{value!r} is not a chemical symbol")
+    return symbol
+
+
 def text(value: Any) -> str:
     if not isinstance(value, str) or not value.strip():
         raise InputError(f"expected text, not {value!r}")
@@ -42,8 +62,9 @@ def path(value: Any) -> Path:
 
 
 def number(value: Any) -> float:
+    refuse_decimal_comma(str(value))
     try:
-        result = float(str(value))
+        result = float(str(value).replace("\N{MINUS SIGN}", "-"))
     except ValueError:
         result = math.nan
     if not math.isfinite(result):
@@ -94,14 +115,14 @@ def indices(value: Any) -> list[int]:
 def pseudopotentials(value: Any) -> Path | dict[str, str]:
     """A folder, or a table or `Symbol=choice` pairs."""
     if isinstance(value, dict):
-        return {symbol: text(item) for symbol, item in value.items()}
+        return {element(symbol): text(item) for symbol, item in value.items()}
     words = [text(item) for item in (value if isinstance(value, list) else [value])]
     if len(words) == 1 and not re.match(r"[A-Za-z]{1,3}=", words[0]):
         return path(words[0])
     pairs = [pair.partition("=") for item in words for pair in re.split(r",\s*(?=[A-Za-z]{1,3}=)", item)]
     if not all(symbol and chosen for symbol, _, chosen in pairs):
         raise InputError(f"expected one folder, or pairs such as Ga=q3 As=q5, not {' '.join(words)!r}")
-    return {symbol: chosen for symbol, _, chosen in pairs}
+    return {element(symbol): chosen for symbol, _, chosen in pairs}
 
 
 def anchored(name: str, value: Any, folder: Path) -> Any:

@@ -33,6 +33,13 @@ class Reporting(Protocol):
     def summary(self) -> dict[str, Any]: ...
 
 
+@runtime_checkable
+class Planning(Protocol):
+    """A calculator that foresees its `settings`, `memory_GB` and `seconds`, and gives them as `text` too."""
+
+    def plan(self, atoms: Atoms) -> dict[str, Any]: ...
+
+
 @dataclass(frozen=True)
 class Evaluation:
     """The outcome of one calculation. The forces ignore constraints."""

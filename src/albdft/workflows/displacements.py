@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from ase import Atoms
 
-from albdft.workflows.calculators import Evaluation, evaluate
+from albdft.workflows.calculators import Evaluation
 from albdft.workflows.checks import positive
 from albdft.workflows.folder import RunFolder
 from albdft.workflows.job import Job
@@ -38,14 +38,14 @@ class CentralDifferences(Job):
     def advance(self, folder: RunFolder) -> str:
         total = 2 * len(self.coordinates)
         if self.calculations == 0:
-            self.evaluation = evaluate(self.atoms)
+            self.evaluation = self.calculate()
             force = np.linalg.norm(self.evaluation.forces, axis=1).max()
             return f"At the given geometry the largest force is {force:.5f} eV/Å; {total} displacements follow"
         which, backwards = divmod(len(self._samples), 2)
         atom, axis = divmod(int(self.coordinates[which]), 3)
         self.atoms.positions = self._origin
         self.atoms.positions[atom, axis] += (-1) ** backwards * self.settings["displacement"]
-        self._samples.append(self.sample(evaluate(self.atoms)))
+        self._samples.append(self.sample(self.calculate()))
         return f"displacement {len(self._samples)}/{total}  atom {atom} {'+-'[backwards]}{'xyz'[axis]}"
 
     def finish(self, folder: RunFolder) -> dict[str, Any]:

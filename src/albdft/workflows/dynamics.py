@@ -13,7 +13,6 @@ import numpy as np
 from ase import Atoms, units
 
 from albdft.errors import InputError
-from albdft.workflows.calculators import evaluate
 from albdft.workflows.checks import count, positive
 from albdft.workflows.folder import MD_TABLE, TRAJECTORY, RunFolder
 from albdft.workflows.job import Job
@@ -108,7 +107,7 @@ class Dynamics(Job):
         if step == 0:
             folder.append(MD_TABLE, ",".join(_COLUMN_FORMATS) + "\n")
             self.atoms.set_momenta(self._initial_momenta())
-            self.evaluation = evaluate(self.atoms)
+            self.evaluation = self.calculate()
         else:
             self._integrate(self._stages[index], stage_step)
         row = self._measure(index, stage_step) | {"step": step, "seconds": time.monotonic() - started_at}
@@ -190,7 +189,7 @@ class Dynamics(Job):
         momenta = self._bath.half_step(self.atoms.get_momenta(), stage, target_K)
         momenta = self._motion.allowed(momenta + timestep / 2 * self.evaluation.forces)
         self.atoms.positions += timestep * momenta / self._motion.masses
-        self.evaluation = evaluate(self.atoms)
+        self.evaluation = self.calculate()
         momenta = self._motion.allowed(momenta + timestep / 2 * self.evaluation.forces)
         self.atoms.set_momenta(self._bath.half_step(momenta, stage, target_K))
         self._time_fs += stage.timestep_fs

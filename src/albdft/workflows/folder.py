@@ -23,10 +23,12 @@ MODES = "modes.extxyz"
 HESSIAN = "hessian.npy"
 DOS_TABLE, DOS_PLOT = "dos.csv", "dos.png"
 BAND_TABLE, BAND_PLOT = "bands.csv", "bands.png"
+CONVERGENCE_TABLE, CONVERGENCE_PLOT = "convergence.csv", "convergence.png"
 DENSITY, MAGNETISATION, POTENTIAL = "density.cube", "magnetisation.cube", "potential.cube"
 
 _GROWING_FILES = (TRAJECTORY, MD_TABLE, RELAX_TABLE)
 _FINAL_FILES: tuple[str, ...] = (RESULT, STRUCTURE, PHONON_TABLE, PHONON_PLOT, MODES, HESSIAN)
+_FINAL_FILES += (CONVERGENCE_TABLE, CONVERGENCE_PLOT)
 _FINAL_FILES += (DOS_TABLE, DOS_PLOT, BAND_TABLE, BAND_PLOT, DENSITY, MAGNETISATION, POTENTIAL)
 
 
@@ -81,15 +83,22 @@ class RunFolder:
 
 
 @on_first_rank
-def _make_folder(path: Path, overwrite: bool) -> None:
-    try:
-        path.mkdir(parents=True, exist_ok=True)
-        in_use = any(path.iterdir())
-    except OSError as error:
-        raise InputError(f"cannot make the run folder {path}: {error.strerror}") from error
-    if in_use and not overwrite:
+def check_folder(path: Path, overwrite: bool) -> None:
+    """Refuse a place that cannot take a new run, without touching it."""
+    existing = next(place for place in (path.absolute(), *path.absolute().parents) if os.path.exists(place))
+    if not existing.is_dir() or not os.access(existing, os.R_OK | os.W_OK | os.X_OK):
+        raise InputError(f"cannot make the run folder {path}: {existing} is not a folder that you may write in")
+    if existing == path.absolute() and any(path.iterdir()) and not overwrite:
         resume = f"continue it with 'albdft resume {path}', " if (path / CHECKPOINT).exists() else ""
         raise InputError(f"{path} is not empty: {resume}choose another --out, or allow --overwrite")
+
+
+@on_first_rank
+def _make_folder(path: Path) -> None:
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"cannot make the run folder {path}: {error.strerror}") from error
 
 
 @on_first_rank
@@ -101,7 +110,8 @@ def _forget_run(path: Path) -> None:
 @contextmanager
 def new_folder(path: Path, overwrite: bool) -> Iterator[RunFolder]:
     """Claim a folder for a new run. Overwriting removes the files that a run writes, and no others."""
-    _make_folder(path, overwrite)
+    check_folder(path, overwrite)
+    _make_folder(path)
     with _locked(path):
         _forget_run(path)
         folder = RunFolder(path)

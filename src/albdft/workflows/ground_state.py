@@ -7,7 +7,6 @@ import numpy as np
 from ase import Atoms
 from ase.units import GPa
 
-from albdft.workflows.calculators import evaluate
 from albdft.workflows.folder import RunFolder
 from albdft.workflows.job import Job
 from albdft.workflows.runner import RunOptions, start
@@ -53,7 +52,7 @@ class GroundState(Job):
         return 1 - self.calculations
 
     def advance(self, folder: RunFolder) -> str:
-        self.evaluation = evaluate(self.atoms)
+        self.evaluation = self.calculate()
         if self.settings["stress"]:
             self.evaluation.summary["stress"] = self.atoms.get_stress(apply_constraint=False).tolist()
         return ""

@@ -9,7 +9,6 @@ from ase import Atoms
 from ase.calculators.singlepoint import SinglePointCalculator
 from ase.optimize import BFGS
 
-from albdft.workflows.calculators import evaluate
 from albdft.workflows.checks import count, positive
 from albdft.workflows.folder import RELAX_TABLE, TRAJECTORY, RunFolder
 from albdft.workflows.job import Job
@@ -52,7 +51,7 @@ class Relaxation(Job):
             self._load(self._moved, step - 1)
             self._optimiser.step()
             self.atoms.positions = self._moved.positions
-        self.evaluation = evaluate(self.atoms)
+        self.evaluation = self.calculate()
         self._positions.append(self.atoms.get_positions())
         self._forces.append(self.evaluation.forces)
         energy, force, seconds = self.evaluation.free_energy, self._max_force(), time.monotonic() - started_at

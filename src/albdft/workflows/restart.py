@@ -8,6 +8,7 @@ from albdft.parallel.communicator import world
 from albdft.workflows import calculators
 from albdft.workflows.checkpoint import Checkpoint, read_checkpoint, write_checkpoint
 from albdft.workflows.checks import count
+from albdft.workflows.convergence import Convergence
 from albdft.workflows.dynamics import Dynamics
 from albdft.workflows.folder import CHECKPOINT, existing_folder
 from albdft.workflows.ground_state import GroundState
@@ -17,7 +18,9 @@ from albdft.workflows.relaxation import Relaxation
 from albdft.workflows.runner import Controls, Runner
 from albdft.workflows.vibrations import Vibrations
 
-_JOBS: dict[str, type[Job]] = {job.command: job for job in (GroundState, Relaxation, Vibrations, Dynamics, PulayForce)}
+_JOBS: dict[str, type[Job]] = {
+    job.command: job for job in (GroundState, Relaxation, Vibrations, Dynamics, PulayForce, Convergence)
+}
 
 
 def resume(

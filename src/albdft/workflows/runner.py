@@ -11,13 +11,13 @@ from pathlib import Path
 from statistics import median
 from typing import Any, TextIO, TypedDict
 
-from albdft.errors import SCFError
+from albdft.errors import InputError, SCFError
 from albdft.parallel.communicator import world
-from albdft.workflows.calculators import Reporting, Restartable, check_calculator, describe
+from albdft.workflows.calculators import Planning, Reporting, Restartable, check_calculator, describe
 from albdft.workflows.checkpoint import Checkpoint, to_json, write_checkpoint
 from albdft.workflows.checks import positive
 from albdft.workflows.files import write_text
-from albdft.workflows.folder import CHECKPOINT, LOG, RESULT, RunFolder, new_folder
+from albdft.workflows.folder import CHECKPOINT, LOG, RESULT, RunFolder, check_folder, new_folder
 from albdft.workflows.job import Job
 from albdft.workflows.log import RunLog, format_duration
 from albdft.workflows.stopping import RunStopped, StopRequest
@@ -26,9 +26,10 @@ RESULT_FORMAT_VERSION = 1
 
 
 class RunOptions(TypedDict, total=False):
-    """The keywords that every workflow takes: `overwrite`, and the fields of `Controls`."""
+    """The keywords that every workflow takes: `overwrite`, `dry_run`, and the fields of `Controls`."""
 
     overwrite: bool
+    dry_run: bool
     max_time_s: float | None
     checkpoint_interval_s: float
     progress: TextIO | None
@@ -50,13 +51,25 @@ class Controls:
             positive("the time limit", self.max_time_s)
 
 
-def start(job: Job, out: str | Path, *, overwrite: bool = False, **options: Any) -> dict[str, Any]:
-    """Run a new job. Bad input is refused before the folder is touched."""
+def start(
+    job: Job, out: str | Path, *, overwrite: bool = False, dry_run: bool = False, **options: Any
+) -> dict[str, Any]:
+    """Run a new job. Bad input is refused before the folder is touched, and a dry run ends there."""
     controls = Controls(**options)
     with world().failing_together():
         check_calculator(job.atoms)
+        if dry_run:
+            check_folder(Path(out), overwrite)
+            return _plan(job)
         with new_folder(Path(out), overwrite) as folder:
             return Runner(job, folder, controls).run()
+
+
+def _plan(job: Job) -> dict[str, Any]:
+    if not isinstance(job.atoms.calc, Planning):
+        raise InputError("a dry run needs an ALBDFT calculator")
+    header = {"format_version": RESULT_FORMAT_VERSION, "dry_run": True, "command": job.command, "job": job.settings}
+    return json.loads(to_json(header | job.plan()))
 
 
 class Runner:
@@ -123,7 +136,7 @@ class Runner:
     def _save(self) -> None:
         job, started_at = self._job, time.monotonic()
         begun = job.calculations > 0
-        may_continue = begun and (job.remaining() != 0 or job.extendable)
+        may_continue = begun and job.warm_started and (job.remaining() != 0 or job.extendable)
         warm_start = (
             self._calculator.export_state() if may_continue and isinstance(self._calculator, Restartable) else {}
         )

@@ -6,6 +6,7 @@ from math import isfinite
 import numpy as np
 
 from albdft.errors import InputError
+from albdft.text import refuse_decimal_comma
 
 _LOST_EXPONENT = re.compile(r"(?<=[\d.])(?=[+-]\d{3}$)")  # 1.0-100
 
@@ -14,6 +15,8 @@ def number(word: str, place: str) -> float:
     try:
         value = float(_LOST_EXPONENT.sub("e", word.strip().lower().replace("d", "e")))
     except ValueError:
+        if "," in word:
+            refuse_decimal_comma(word)
         raise InputError(f"{place}: {word[:30]!r} is not a number") from None
     if not isfinite(value) or "_" in word:
         raise InputError(f"{place}: {word!r} is not a finite number")
@@ -52,7 +55,10 @@ class Lines:
     def words(self, what: str) -> list[str]:
         while self._read < len(self._lines):
             self._read += 1
-            if words := self._lines[self._read - 1].partition("#")[0].replace(",", " ").split():
+            line = self._lines[self._read - 1].partition("#")[0]
+            if "," in line and "." not in line:  # Fortran also separates numbers with commas.
+                refuse_decimal_comma(re.split(r"\s[A-Za-z]", line)[0], self._read)
+            if words := line.replace(",", " ").split():
                 return words
         raise InputError(f"the file ends at {self.place}, before {what}")
 

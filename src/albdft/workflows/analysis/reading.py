@@ -15,9 +15,9 @@ from ase.data import atomic_numbers
 from ase.io.formats import UnknownFileTypeError, filetype
 
 from albdft.errors import InputError
-from albdft.workflows.analysis import text
 from albdft.workflows.analysis.traces import read_log
 from albdft.workflows.analysis.trajectory import Trajectory
+from albdft.workflows.formats import frames
 
 LAMMPS_UNITS = ("metal", "real", "si", "cgs", "electron", "micro", "nano")
 
@@ -79,7 +79,7 @@ def _trajectory_file(source: Path) -> Path:
 
 
 def _format_of(file: Path) -> str:
-    return (text.recognise(file) if file.is_file() else None) or filetype(str(file.absolute()))
+    return (frames.recognise(file) if file.is_file() else None) or filetype(str(file.absolute()))
 
 
 def _images(
@@ -93,12 +93,16 @@ def _images(
 
 
 def _frames(file: Path, format: str, notes: list[str], **options: Any) -> Iterator[Atoms]:
-    splitters = {text.XYZ: text.xyz_blocks, text.LAMMPS: text.lammps_blocks, text.XDATCAR: text.xdatcar_blocks}
+    splitters = {
+        frames.XYZ: frames.xyz_blocks,
+        frames.LAMMPS: frames.lammps_blocks,
+        frames.XDATCAR: frames.xdatcar_blocks,
+    }
     if format not in splitters:
         name = str(file.absolute())
         yield from ase.io.iread(name, ":", format, parallel=False, do_not_split_by_at_sign=True, **options)
         return
-    with text.open_text(file) as stream:
+    with frames.open_text(file) as stream:
         for index, block in enumerate(splitters[format](stream, notes)):
             try:
                 frame: Any = ase.io.read(io.StringIO(block), 0, format, parallel=False, **options)
@@ -114,16 +118,16 @@ def _lammps_images(
         raise InputError(f"the LAMMPS units must be one of {', '.join(LAMMPS_UNITS)}, not {units!r}")
     if unknown := [symbol for symbol in species or () if symbol not in atomic_numbers]:
         raise InputError(f"{unknown[0]!r} in --species is not a chemical symbol")
-    if not species and not (format == text.LAMMPS and _names_elements(file)):
+    if not species and not (format == frames.LAMMPS and _names_elements(file)):
         raise InputError("the dump has atom types but no elements: name them in order, as in --species Al Si")
     options: dict[str, Any] = {"units": units or "metal"}
-    if species and format != text.LAMMPS:
+    if species and format != frames.LAMMPS:
         options["specorder"] = list(species)
     if units is None:
         notes.append("the dump does not say its units: read lengths as Å and no velocities (see --lammps-units)")
     for atoms in _frames(file, format, notes, **options):
         atoms.calc = None  # ASE makes up an energy of zero.
-        if species and format == text.LAMMPS:
+        if species and format == frames.LAMMPS:
             _name_types(atoms, species)
         if units is None:
             atoms.arrays.pop("momenta", None)
@@ -133,7 +137,7 @@ def _lammps_images(
 
 
 def _names_elements(file: Path) -> bool:
-    with text.open_text(file) as stream:
+    with frames.open_text(file) as stream:
         columns = next((line.split() for line in stream if line.startswith("ITEM: ATOMS")), [])
     return "element" in columns or "mass" in columns
 

@@ -169,4 +169,11 @@ def _save_csv(table: Table, path: Path) -> None:
         writer = csv.writer(stream, lineterminator="\n")
         writer.writerow(table.columns)
         for row in zip(*(column.tolist() for column in table.columns.values()), strict=True):
-            writer.writerow(f"{value:.12g}" if isinstance(value, float) else value for value in row)
+            writer.writerow(map(_cell, row))
+
+
+def _cell(value: object) -> object:
+    """The names of stages come from the user's file, and a spreadsheet would run one that looks like a formula."""
+    if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")):
+        return f"'{value}"
+    return f"{value:.12g}" if isinstance(value, float) else value
