@@ -3,6 +3,7 @@
 import os
 import sys
 import time
+import warnings
 from collections.abc import Callable, Sequence
 from copy import deepcopy
 from pathlib import Path
@@ -19,7 +20,7 @@ from ase.units import Bohr, Hartree
 
 from albdft import report
 from albdft.bands import band_structure
-from albdft.errors import InputError
+from albdft.errors import AccuracyWarning, InputError
 from albdft.keywords import DEFAULTS, checked_keywords, request_from, system_from
 from albdft.model.system import System
 from albdft.parallel.communicator import world
@@ -84,6 +85,7 @@ class ALBDFT(BaseCalculator, GetOutputsMixin):
         self._summary: dict[str, Any] = {}
         self._state: GroundState | None = None
         self._settled_cell = np.eye(3)  # for which the settings were chosen
+        self._warned = False
 
     def set(self, **keywords: Any) -> None:
         """Change keywords. None restores a default."""
@@ -173,9 +175,12 @@ class ALBDFT(BaseCalculator, GetOutputsMixin):
         seconds = {**self._monitor.seconds, "total": time.perf_counter() - start}
         self._summary = report.summary(
             system, state, self._named() | report.settings_used(system, engine.settings), seconds
-        )
+        ) | report.estimated_error(state, engine.settings)
         self._write(report.closing_tables(self._summary))
         self.results = report.ase_results(system, state)
+        if not self._summary["meets_accuracy"] and not self._warned and world().rank == 0:
+            self._warned = True  # once, not at every step of a run
+            warnings.warn(report.missed_accuracy(self._summary), AccuracyWarning, stacklevel=1)
 
     def export_state(self) -> dict[str, np.ndarray]:
         """The warm start, for a checkpoint. The arrays are not copies. Under MPI it is whole only on rank 0."""
@@ -192,7 +197,7 @@ class ALBDFT(BaseCalculator, GetOutputsMixin):
             return
         if state.get("format") != STATE_FORMAT:
             raise InputError(f"the stored state has format {state.get('format')}; this albdft reads {STATE_FORMAT}")
-        settings = settings_from_arrays(state, request_from(self.parameters).max_iterations)
+        settings = settings_from_arrays(state, request_from(self.parameters).aims)
         engine = self._new_engine(atoms, system_from(atoms, self.parameters), settings)
         engine.import_state(state)
         self._engine = engine
@@ -210,7 +215,7 @@ class ALBDFT(BaseCalculator, GetOutputsMixin):
 
     def _new_engine(self, atoms: Atoms, system: System, settings: Settings) -> Engine:
         self._write(report.header(atoms, system, settings, **self._named()))
-        self._engine_parameters, self._settled_cell = self.todict(), system.structure.cell
+        self._engine_parameters, self._settled_cell, self._warned = self.todict(), system.structure.cell, False
         return Engine(system, settings, self._monitor)
 
     def _is_same_problem(self, old: System, new: System) -> bool:

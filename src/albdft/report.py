@@ -18,6 +18,8 @@ from albdft.scf.results import GroundState, Step
 from albdft.scf.settings import Settings
 
 STEP_HEADING = "step    free energy (eV)   residual   seconds"
+_REMEDIES = {"jumps": "raise basis_per_atom or buffer", "cutoff": "raise ecut"}
+_REMEDIES |= dict.fromkeys(["stale", "density"], "lower scf_tolerance")
 
 
 def settings_used(system: System, settings: Settings) -> dict[str, Any]:
@@ -36,6 +38,26 @@ def settings_used(system: System, settings: Settings) -> dict[str, Any]:
         "scf_tolerance": settings.scf_tolerance,
         "max_iterations": settings.max_iterations,
     }
+
+
+def estimated_error(state: GroundState, settings: Settings) -> dict[str, Any]:
+    error = float(state.estimate.by_atom.max())
+    return {
+        "estimated_force_error": error * Hartree / Bohr,
+        "promised_force_error": settings.force_error * Hartree / Bohr,
+        "meets_accuracy": error <= settings.force_error,
+        "force_error_parts": {name: part * Hartree / Bohr for name, part in state.estimate.parts.items()},
+    }
+
+
+def missed_accuracy(result: dict[str, Any]) -> str:
+    parts = result["force_error_parts"]
+    # A low cutoff makes jumps too.
+    cause = "cutoff" if parts["cutoff"] > 0.5 * max(parts.values()) else max(parts, key=parts.get)
+    return (
+        f"the estimated force error, {result['estimated_force_error']:.2g} eV/Å, misses the "
+        f"{result['promised_force_error']:.2g} of accuracy {result['settings']['accuracy']!r}: {_REMEDIES[cause]}"
+    )
 
 
 def summary(system: System, state: GroundState, settings: dict[str, Any], seconds: dict[str, float]) -> dict[str, Any]:
@@ -145,6 +167,9 @@ def closing_tables(result: dict[str, Any]) -> str:
     lines += [f"{'band gap':26}{result['band_gap']:17.6f}"] if result["band_gap"] else []
     lines += [f"{'magnetic moment (μB)':26}{result['magnetic_moment']:17.6f}"] if settings["spinpol"] else []
     lines += ["", f"{settings['basis_per_atom']:.1f} basis functions per atom, penalty {settings['penalty']:.2f}"]
+    verdict = "within" if result["meets_accuracy"] else "BEYOND"
+    error, promise = result["estimated_force_error"], result["promised_force_error"]
+    lines += [f"estimated force error {error:.2g} eV/Å, {verdict} the {promise:.2g} of {settings['accuracy']}"]
     lines += ["", f"{'time':12}{'seconds':>9}{'share':>7}"]
     lines += [f"{name:12}{value:9.2f}{value / seconds['total']:7.0%}" for name, value in seconds.items()]
     return "\n".join([*lines, ""])

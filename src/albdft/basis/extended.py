@@ -48,6 +48,10 @@ class Windows:
         starts = self.points_per_element * self._partition.index(element)
         return field[np.ix_(*((s + o) % n for s, o, n in zip(starts, self._offsets, self._shape, strict=True)))]
 
+    def inside(self, window: np.ndarray) -> np.ndarray:
+        """Without the buffer."""
+        return window[np.ix_(*(np.abs(t - 0.5) <= 0.5 for t in self.coordinates))]
+
     def sum(self, window: np.ndarray) -> float:
         return float(window @ self.weights[2] @ self.weights[1] @ self.weights[0])
 

@@ -36,6 +36,8 @@ def face_jumps(
 ) -> dict[Face, Jumps]:
     """On the upper faces of this rank's elements. Every rank must call it."""
     partition, matrix = discretization.partition, matrix.precise()  # a squared jump is a small difference
+    if not partition.faces:
+        return {}
     diagonal, couplings = parallel_dict(matrix.diagonal, bases), matrix.faces()
 
     def trace(element: int, axis: int, end: int) -> Trace:

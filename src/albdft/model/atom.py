@@ -87,6 +87,8 @@ class PseudoAtom:
             density = density + 0.25 * change
             if 4 * pi * np.abs(change) @ _MEASURE < 1e-3:
                 break
+        slopes = [np.gradient(o.values, _R) ** 2 + o.ell * (o.ell + 1) * (o.values / _R) ** 2 for o in self.orbitals]
+        self.kinetic_energy = float(np.array([o.electrons for o in self.orbitals]) @ slopes @ _MEASURE) / 2
         g = np.linspace(0, _K[-1], 600)
         transform = np.sinc(np.outer(g, _R) / pi) @ (density * _MEASURE)
         self._density = CubicSpline(g, transform * pseudo.valence / transform[0])

@@ -21,6 +21,7 @@ from albdft.scf.stored import State, history, named_history
 from albdft.terms.nonlocal_potential import NonlocalPotential
 
 _OUTGROWN = 1.15  # an element's basis is enlarged only when atoms have raised its need by this factor
+_MOST_GROWN = 3  # times the size that the density suggests; a larger need has another cause, such as a thin buffer
 # The first basis only has to correct the density of free atoms. It is smaller, and has a lower cutoff.
 _ROUGH_SHARE = 0.55
 _ROUGH_RESIDUAL = 0.01
@@ -48,7 +49,7 @@ class AdaptiveBasis:
         self._cold, self.penalty = True, settings.penalty or 0.0
 
     def place_atoms(self, system: System, projectors: NonlocalPotential, wanted: np.ndarray) -> None:
-        self._system, self._projectors = system, projectors
+        self._system, self._projectors, self._wanted = system, projectors, wanted
         self._generator.move_atoms(system)
         if self._settings.basis_per_atom is None or not self._sizes.any():
             self._resize(np.where(wanted > _OUTGROWN * self._sizes, wanted, self._sizes))
@@ -59,6 +60,12 @@ class AdaptiveBasis:
 
     def _resize(self, sizes: np.ndarray) -> None:
         self._sizes = np.minimum(sizes, len(self._generator.planewaves))
+
+    def grow(self, factors: np.ndarray) -> bool:
+        """From the next refresh on. Returns whether any element could."""
+        most, before = np.minimum(_MOST_GROWN * self._wanted, len(self._generator.planewaves) // 4), self._sizes
+        self._resize(np.maximum(before, np.minimum(np.ceil(factors * before).astype(int), most)))
+        return bool(np.any(self._sizes > before))
 
     def extrapolate(self, weights: np.ndarray) -> None:
         """Predict the local eigenvectors from those at the last geometries."""

@@ -11,6 +11,7 @@ from albdft.scf.settings import Settings
 
 _SPARE_FUNCTIONS = 12  # in each element: levels come in shells, which a smooth count misses where there are few
 _SHELL = 0.9
+_VACUUM_BELOW = 0.02  # an element whose density nowhere reaches this holds only tails, and needs less headroom
 
 
 def state_density(density: np.ndarray, headroom: float) -> np.ndarray:
@@ -18,13 +19,13 @@ def state_density(density: np.ndarray, headroom: float) -> np.ndarray:
     return (np.cbrt(3 * pi**2 * np.maximum(density, 0)) ** 2 + headroom) ** 1.5 / (6 * pi**2)
 
 
-def function_count(states: float, electrons: float, settings: Settings) -> float:
+def function_count(states: float, electrons: float, headroom: float) -> float:
     """For an extended element with these electrons, and these states below the headroom.
 
     The model gives a dense shell, such as 3d, hardly more states than it fills, but bonds deform it like any other.
     So the ratio to the occupied states is kept near that of a gas with k_F = 1 at least.
     """
-    return max(states, _SHELL * (1 + settings.headroom) ** 1.5 * electrons / 2) + _SPARE_FUNCTIONS
+    return max(states, _SHELL * (1 + headroom) ** 1.5 * electrons / 2) + _SPARE_FUNCTIONS
 
 
 def state_count(system: System, emptiness: float) -> int:
@@ -49,12 +50,14 @@ def basis_sizes(system: System, settings: Settings, windows: Windows, density: n
     if settings.planewaves_only:
         wanted = np.array([float(state_count(system, settings.emptiness))])
     else:
-        fields, point = (
-            (state_density(density, settings.headroom), density),
-            volume(system.structure.cell) / density.size,
-        )
-        sums = [[point * windows.sum(windows.cut(f, k)) for f in fields] for k in range(np.prod(settings.partition))]
-        wanted = np.array([function_count(states, electrons, settings) for states, electrons in sums])
+        point, dense = volume(system.structure.cell) / density.size, min(_VACUUM_BELOW, 0.3 * density.max())
+
+        def count(window: np.ndarray) -> float:
+            headroom = settings.headroom * float(np.cbrt(np.clip(windows.inside(window).max() / dense, 0, 1)))
+            states, electrons = (point * windows.sum(field) for field in (state_density(window, headroom), window))
+            return function_count(states, electrons, headroom)
+
+        wanted = np.array([count(windows.cut(density, k)) for k in range(np.prod(settings.partition))])
     if settings.basis_per_atom is None:
         return np.ceil(wanted).astype(int)
     return _apportion(round(settings.basis_per_atom * len(system.valences)), wanted)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from albdft.basis.extended import Windows
+from albdft.dg.jumps import Jumps
 from albdft.dg.matrix import DensityMatrix
 from albdft.dg.operators import NonlocalTerm
 from albdft.grids.discretization import Discretization
@@ -14,7 +15,7 @@ from albdft.model.occupations import Occupations
 from albdft.model.system import System
 from albdft.parallel.communicator import world
 from albdft.parallel.monitor import Monitor
-from albdft.parallel.ownership import Ownership
+from albdft.parallel.ownership import Face, Ownership
 from albdft.scf.adaptive_basis import AdaptiveBasis
 from albdft.scf.basis_size import basis_sizes, state_count
 from albdft.scf.extrapolation import GEOMETRIES_KEPT, extrapolate_subspace
@@ -129,6 +130,14 @@ class Electrons:
 
     def density(self, occupied: Occupied) -> np.ndarray:
         return np.array([b.operators.density(p) for b, p in zip(self.bases, occupied.matrices, strict=True)])
+
+    def jumps(self, occupied: Occupied) -> dict[Face, Jumps]:
+        """Of both spins."""
+        spins = [b.operators.jumps(p) for b, p in zip(self.bases, occupied.matrices, strict=True)]
+        return {face: Jumps(*np.sum([jumps[face] for jumps in spins], axis=0)) for face in spins[0]}
+
+    def grow_basis(self, factors: np.ndarray) -> bool:
+        return any([basis.grow(factors) for basis in self.bases])  # noqa: C419
 
     def nonlocal_term(self, occupied: Occupied) -> NonlocalTerm:
         atoms = len(self._system.valences)

@@ -1,7 +1,8 @@
 """The self-consistent field iteration, and what it carries from one geometry to the next.
 
 Each step is taken in a fixed basis. The basis is refreshed when it has fallen further behind the potential than the
-potential is from self-consistency, and the iteration ends only with a basis that is up to date.
+potential is from self-consistency, and the iteration ends only with a basis that is up to date. If the estimated
+force error then misses the promise, the basis is refined and the iteration goes on.
 """
 
 from collections.abc import Callable
@@ -17,8 +18,10 @@ from albdft.parallel.communicator import world
 from albdft.parallel.monitor import Monitor
 from albdft.parallel.threads import blas_threads
 from albdft.scf.electrons import Electrons, Occupied
+from albdft.scf.estimate import Estimate, estimate_errors
 from albdft.scf.extrapolation import GEOMETRIES_KEPT, extrapolation_weights
 from albdft.scf.mixing import AndersonMixer
+from albdft.scf.refinement import growth_factors
 from albdft.scf.results import Energies, GroundState, Step
 from albdft.scf.settings import Settings
 from albdft.scf.stored import State
@@ -30,6 +33,8 @@ _RESIDUAL_PER_DENSITY = 0.1  # the residual of an eigenvector that goes with a g
 _STALE_PER_TOLERANCE = 2.0  # a smooth change of the potential spoils a basis less than a residual of the same size
 _REFRESH_BELOW = 3.0  # the density residual at which a refresh is due, per Hartree of the basis's lag
 _PROGRESS = 0.25  # of the first residual in a basis; with no steps between refreshes the mixer would learn nothing
+_MOST_REFINEMENTS = 5  # for one geometry
+_STEPS_TO_REFINE = 10  # with fewer left, a converged result that says it misses the promise is better than none
 
 
 def _spread(change: np.ndarray, density: np.ndarray) -> float:
@@ -110,9 +115,9 @@ class Engine:
         residual = 2 * settings.scf_tolerance if self._past_positions else _COLD_RESIDUAL
         with stage("potential"):
             potential = self._terms.potential(density)
-        refresh, local_residual, first_residual = True, 0.0, residual
+        refresh, local_residual, first_residual, refinements = True, 0.0, residual, 0
         for number in range(1, settings.max_iterations + 1):
-            target = _RESIDUAL_PER_DENSITY * max(residual, settings.scf_tolerance)
+            target, refining = _RESIDUAL_PER_DENSITY * max(residual, settings.scf_tolerance), False
             if refresh:
                 least = settings.basis_tolerance * (0.05 if settings.planewaves_only else 1)
                 behind = 0.0 if settings.planewaves_only else local_residual  # and so is the density, in the new basis
@@ -127,17 +132,19 @@ class Engine:
                 energies = Energies(one_body, 0.0, *self._terms.energies(output), occupied.occupations.entropy_term)
                 # Every rank must take the same decisions, whatever its rounding.
                 energies, residual = agreed((energies, self._distance(output - density)))
-            observe(Step(number, energies.free, residual, refresh))
+            observe(step := Step(number, energies.free, residual, refresh))
             if not np.isfinite(energies.free + residual):
                 raise SCFError(f"the energy is not finite in SCF step {number}")
             with stage("mixing"):
                 density = mixer.next_density(density, output - density)
                 current = self._is_current(local_residual, agreed(_spread(potential - adapted_to, weights)))
             if occupied.converged and current and residual < settings.scf_tolerance:
-                self._remember(density)
-                return self._result(
-                    occupied, energies, Step(number, energies.free, residual, refresh), by_spin, potential
-                )
+                estimate = self._estimate(occupied, potential - adapted_to, residual)
+                may_refine = refinements < _MOST_REFINEMENTS and number + _STEPS_TO_REFINE < settings.max_iterations
+                if not (may_refine and self._refine(estimate)):
+                    self._remember(density)
+                    return self._result(occupied, energies, step, by_spin, potential, estimate)
+                refinements, refining = refinements + 1, True
             del occupied
             with stage("potential"):
                 potential = self._terms.potential(density)
@@ -145,7 +152,7 @@ class Engine:
             first_residual = residual if refresh else first_residual
             due_below = min(_REFRESH_BELOW * max(stale, local_residual), _PROGRESS * first_residual)
             due = residual < max(due_below, settings.scf_tolerance)
-            refresh = settings.planewaves_only or (due and not self._is_current(local_residual, stale))
+            refresh = settings.planewaves_only or refining or (due and not self._is_current(local_residual, stale))
             if refresh and not settings.planewaves_only:
                 mixer.forget_last_step()
         raise SCFError(
@@ -154,8 +161,25 @@ class Engine:
             f"{settings.basis_tolerance:.1e}. Raise max_iterations or smearing"
         )
 
+    def _estimate(self, occupied: Occupied, stale: np.ndarray, residual: float) -> Estimate:
+        """`stale` is the change of the potential since the basis was made."""
+        with self._monitor.stage("estimate"):
+            forces = self._terms.rigid_forces(stale) if stale.any() else np.zeros((1, 3))
+            return estimate_errors(self.discretization, self.system, self._electrons.jumps(occupied), forces, residual)
+
+    def _refine(self, estimate: Estimate) -> bool:
+        """Whether a new basis, perhaps a larger one, is needed and would help."""
+        factors = growth_factors(estimate, self.system, self.settings)
+        return factors is not None and (factors.max() == 1 or self._electrons.grow_basis(factors))
+
     def _result(
-        self, occupied: Occupied, energies: Energies, step: Step, by_spin: np.ndarray, potential: np.ndarray
+        self,
+        occupied: Occupied,
+        energies: Energies,
+        step: Step,
+        by_spin: np.ndarray,
+        potential: np.ndarray,
+        estimate: Estimate,
     ) -> GroundState:
         """So far `energies` has the nonlocal term within the kinetic."""
         projectors, basis = self._electrons.nonlocal_term(occupied), self._electrons.bases[0]
@@ -172,7 +196,7 @@ class Engine:
             energies, forces = replace(energies, dispersion=d3.energy), forces + d3.forces
             strain_derivative = strain_derivative + d3.strain_derivative
         progress = basis.operators.sizes.tolist(), basis.penalty, step.number, step.residual
-        state = GroundState(energies, forces, occupied.occupations, *progress, by_spin, potential)
+        state = GroundState(energies, forces, occupied.occupations, *progress, by_spin, potential, estimate)
         self._last = occupied, state, strain_derivative
         return state
 

@@ -2,15 +2,17 @@
 
 from dataclasses import dataclass, replace
 from math import ceil, pi
+from typing import Any
 
 import numpy as np
 
 from albdft.errors import InputError
 from albdft.model.atom import pseudo_atom
-from albdft.model.pseudopotential import Pseudopotential
 from albdft.model.structure import heights, volume
 from albdft.model.system import System
 from albdft.scf.basis_size import function_count, state_count, state_density
+from albdft.scf.estimate import tolerable_atom_error
+from albdft.scf.sensitivity import hardness, sharpness
 from albdft.scf.settings import Settings
 from albdft.solvers.costs import step_seconds
 
@@ -18,13 +20,14 @@ _ELEMENT_WIDTH = 10.0  # Bohr
 _SHORTEST_SPLIT_AXIS = 25.5  # three elements; with two, each extended element is nearly the whole cell
 _DENSE_SPACING = 2.0  # r_s in Bohr, as in Si
 _SMALL_CELL = 32  # atoms
-_SOFT_CUTOFF = 15.0  # Hartree
+_FACE_SHARE = 0.3  # of the promise, that the cutoff may cost an atom on a face
 _PENALTY_MARGIN = 2.6  # for a soft atom; a jump under a hard projector is a larger error of the force
 _LEAST_SCALED_TOLERANCE = 2e-5  # the last that single precision reaches
 
 
 @dataclass(frozen=True)
 class Preset:
+    force_error: float  # the promise
     atom_error: float  # Hartree that the cutoff may cost a free atom ...
     error_per_electron: float  # ... or this much for each valence electron, if that is more
     buffer: tuple[float, float, float]  # with one, two and three split axes
@@ -37,9 +40,9 @@ class Preset:
 
 
 PRESETS = {
-    "md": Preset(3e-4, 1.3e-4, (5.0, 5.0, 5.0), (1.05, 1.05, 1.0), 1.35, 1.5e-3, 1.5e-3, 3e-4, 0.9),
-    "normal": Preset(7e-5, 2.8e-5, (7.0, 5.5, 5.5), (1.15, 1.4, 1.35), 1.45, 3e-4, 3e-4, 3e-5),
-    "tight": Preset(5e-6, 0.0, (7.5, 6.5, 6.5), (1.7, 2.1, 2.1), 1.6, 5e-6, 1e-5, 1e-6),
+    "md": Preset(1e-3, 3e-4, 1.3e-4, (5.0, 5.0, 5.0), (1.05, 1.05, 1.0), 1.35, 1.5e-3, 1.5e-3, 3e-4, 0.9),
+    "normal": Preset(2e-4, 7e-5, 2.8e-5, (7.0, 5.5, 5.5), (1.15, 1.4, 1.35), 1.45, 3e-4, 3e-4, 3e-5),
+    "tight": Preset(2e-5, 5e-6, 0.0, (7.5, 6.5, 6.5), (1.7, 2.1, 2.1), 1.6, 5e-6, 1e-5, 1e-6),
 }
 
 
@@ -57,20 +60,15 @@ class Request:
     scf_tolerance: float | None = None
     max_iterations: int = 100
 
+    @property
+    def aims(self) -> dict[str, Any]:
+        """The settings that follow from the request alone."""
+        return {"max_iterations": self.max_iterations, "force_error": PRESETS[self.accuracy].force_error}
+
 
 def _caution(system: System) -> float:
     """A small cell has few states and planewaves for the errors of the force to average over. It is also cheap."""
     return max(1.0, (_SMALL_CELL / (len(system.valences) * len(system.kpoints))) ** 0.5)
-
-
-def _sharpness(pseudo: Pseudopotential) -> float:
-    """The cutoff that it needs, over that of Si."""
-    return max(1.0, pseudo_atom(pseudo).cutoff(1.3e-4 * max(pseudo.valence, 2.3)) / _SOFT_CUTOFF)
-
-
-def hardness(system: System) -> float:
-    """How much more a given error of the density or of the basis shows in the forces than in Al and Si."""
-    return max(_sharpness(pseudo) * max(1.0, pseudo.valence / 4) ** 0.5 for pseudo in system.pseudopotentials.values())
 
 
 def preset_cutoff(system: System, accuracy: str, split: bool) -> float:
@@ -78,7 +76,10 @@ def preset_cutoff(system: System, accuracy: str, split: bool) -> float:
     preset, cutoffs = PRESETS[accuracy], [p.cutoff_hints.get(accuracy, 0.0) for p in system.pseudopotentials.values()]
     for pseudo in system.pseudopotentials.values():
         error = max(preset.atom_error, preset.error_per_electron * pseudo.valence) / _caution(system)
-        cutoffs.append(pseudo_atom(pseudo).cutoff(error / (min(_sharpness(pseudo), 4.0) if split else 1)))
+        if split:
+            on_face = tolerable_atom_error(pseudo, _FACE_SHARE * preset.force_error)
+            error = min(error / min(sharpness(pseudo), 4.0), on_face)
+        cutoffs.append(pseudo_atom(pseudo).cutoff(error))
     return ceil(2 * max(cutoffs)) / 2
 
 
@@ -95,7 +96,8 @@ def functions_per_element(system: System, settings: Settings) -> float:
     if settings.planewaves_only:
         return state_count(system, settings.emptiness)
     density, space = system.electrons / volume(partition.cell), volume(partition.extended_cell)
-    return function_count(space * float(state_density(np.array(density), settings.headroom)), space * density, settings)
+    states = space * float(state_density(np.array(density), settings.headroom))
+    return function_count(states, space * density, settings.headroom)
 
 
 def refresh_work(system: System, settings: Settings) -> float:
@@ -113,7 +115,8 @@ def _buffer(system: System, preset: Preset, split: int) -> float:
 
 def _with_partition(system: System, request: Request, partition: tuple[int, ...]) -> Settings:
     preset, split = PRESETS[request.accuracy], int(np.sum((np.array(partition) > 1) | system.kpoints.sampled))
-    scaled = max(preset.scf_tolerance / (hardness(system) * _caution(system)), _LEAST_SCALED_TOLERANCE)
+    hardest = max(map(hardness, system.pseudopotentials.values()))
+    scaled = max(preset.scf_tolerance / (hardest * _caution(system)), _LEAST_SCALED_TOLERANCE)
     scf_tolerance = request.scf_tolerance or min(float(f"{scaled:.1e}"), preset.scf_tolerance)
     # Planewaves have no error of their own to hide an unconverged eigenvector behind.
     basis_tolerance = max(1e-5 if split else 1e-11, (1 if split else 2) * scf_tolerance)
@@ -125,13 +128,13 @@ def _with_partition(system: System, request: Request, partition: tuple[int, ...]
         basis_per_atom=request.basis_per_atom,
         headroom=preset.headroom[max(split, 1) - 1],
         penalty=request.penalty,
-        penalty_margin=round(_PENALTY_MARGIN * hardness(system) ** 1.25, 1),
+        penalty_margin=round(_PENALTY_MARGIN * hardest**1.25, 1),
         solver=request.solver,
         oversampling=preset.oversampling if split else 1.7 if request.accuracy == "md" else 2.0,
         scf_tolerance=scf_tolerance,
         basis_tolerance=min(preset.basis_tolerance, basis_tolerance),
         emptiness=min(preset.emptiness, scf_tolerance),
-        max_iterations=request.max_iterations,
+        **request.aims,
     )
 
 

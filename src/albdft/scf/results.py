@@ -5,6 +5,7 @@ from dataclasses import astuple, dataclass
 import numpy as np
 
 from albdft.model.occupations import Occupations
+from albdft.scf.estimate import Estimate
 
 
 @dataclass(frozen=True)
@@ -48,3 +49,4 @@ class GroundState:
     residual: float
     density: np.ndarray  # of each spin, on the uniform grid
     potential: np.ndarray
+    estimate: Estimate

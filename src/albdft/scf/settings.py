@@ -23,6 +23,7 @@ class Settings:
     basis_tolerance: float  # residual of the local eigenvectors
     emptiness: float  # most electrons in the highest state
     max_iterations: int
+    force_error: float  # that the estimate is to meet
 
     @property
     def planewaves_only(self) -> bool:

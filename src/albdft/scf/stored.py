@@ -36,12 +36,11 @@ def settings_to_arrays(settings: Settings) -> dict[str, np.ndarray]:
     return {f"settings/{name}": np.array(value) for name, value in values.items() if value is not None}
 
 
-def settings_from_arrays(state: dict[str, np.ndarray], max_iterations: int) -> Settings:
+def settings_from_arrays(state: dict[str, np.ndarray], aims: dict[str, Any]) -> Settings:
     values: dict[str, Any] = {f.name: np.array(state.get(f"settings/{f.name}")).tolist() for f in fields(Settings)}
     values |= {
         "solver": _SOLVERS[values["solver"]],
         "partition": tuple(values["partition"]),
         "sampled": tuple(values["sampled"]),
     }
-    values["max_iterations"] = max_iterations
-    return Settings(**values)
+    return Settings(**values | aims)

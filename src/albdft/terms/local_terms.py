@@ -77,6 +77,10 @@ class LocalTerms:
         couplings = self._couplings(density, self._exchange_correlation(density), input_potential)
         return self._ions.forces(couplings) + self._electrostatics.pair_forces
 
+    def rigid_forces(self, potential: np.ndarray) -> np.ndarray:
+        """On the densities of free atoms."""
+        return self._ions.forces([(self._atom_forms, self._grid.to_fourier(potential.mean(axis=0)))])
+
     def strain_derivative(self, density: np.ndarray, input_potential: np.ndarray) -> np.ndarray:
         xc = self._exchange_correlation(density)
         rigid_parts = self._ions.strain_derivative(self._couplings(density, xc, input_potential))
