@@ -17,7 +17,6 @@ from albdft.cli.main import main
 from albdft.errors import InputError
 from albdft.workflows.formats.reading import read_structure
 
-pytestmark = pytest.mark.filterwarnings("always:ignored in")
 INPUT = """# Two species, in two kinds of coordinates
 begin Super_Cell
   6 7 16

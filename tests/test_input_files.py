@@ -14,6 +14,7 @@ from albdft.cli.options import options_of
 from albdft.cli.schedule import build_stages
 from albdft.cli.units import UNITS, parse_quantity
 from albdft.errors import InputError
+from albdft.text import decode
 from albdft.workflows.formats.reading import read_structure
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
@@ -26,6 +27,7 @@ SAVED_AS = {
     "cr": lambda text: text.replace("\n", "\r").encode(),
     "blank lines at the end": lambda text: (text + "\n \n").encode(),
     "no last newline": lambda text: text.rstrip().encode(),
+    "coloured": lambda text: f"\x1b[32m{text}\x1b[0m".encode(),
     "pasted": lambda text: text.replace(" -", " \N{MINUS SIGN}").replace(" ", "\N{NO-BREAK SPACE}").encode(),
 }
 
@@ -105,6 +107,10 @@ def test_a_job_file_in_a_legacy_code_page(tmp_path):
     (tmp_path / "job.toml").write_bytes('# Müller\nBUFFER = "2 Å"\nPseudopotentials = {GA = "q3"}'.encode("cp1252"))
     with pytest.warns(UserWarning, match="Windows-1252"):
         assert read_job_file(tmp_path / "job.toml", "scf") == {"buffer": 2.0, "pseudopotentials": {"Ga": "q3"}}
+
+
+def test_a_stray_byte_leaves_the_rest_of_a_utf_8_file_alone():
+    assert decode("2 Å # M".encode() + "ü".encode("cp1252")) == "2 Å # Mü"
 
 
 @pytest.mark.parametrize("name", ["a@1.traj", "a.extxyz.gz"])

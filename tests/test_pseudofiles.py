@@ -157,9 +157,10 @@ def test_no_projectors_or_a_dummy_one(tmp_path):
         (HGH.replace("2.72701346", "2.7O"), r"line 6 \(the projectors of l = 1\), number 2"),
         (HGH.replace("14 4", "32 4"), "is for Ge, not Si"),
         (HGH.replace("3 2 1 0", "1 2 1 0"), "format 1 is not supported"),
-        ("", "not a UPF"),
+        ("", "is empty"),
+        ("some notes", "not a UPF"),
     ],
-    ids=range(9),
+    ids=range(10),
 )
 def test_refusals_name_the_cause(text, message, tmp_path):
     with pytest.raises(InputError, match=message):

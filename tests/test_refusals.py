@@ -42,6 +42,8 @@ def albdft(tmp_path, monkeypatch, capsys):
         (HYDROGEN, "--partition 1 1 2 --basis-per-atom 0.4", "too few"),
         (HYDROGEN, "--ecut 1e6Ha", "GB"),
         (HYDROGEN, "--repeat 999 999 999", "no memory holds"),
+        (HYDROGEN, "--partition 999 999 999", "too fine"),
+        (HYDROGEN, "--ecut 1e300", "too large"),
         (HYDROGEN, "--smearing 0,1", "write 0.1"),
         (HYDROGEN, "--format poscr", "did you mean 'poscar'"),
         (HYDROGEN, "--species H", "LAMMPS"),
@@ -55,6 +57,11 @@ def test_a_refusal_is_one_line_and_leaves_nothing(albdft, text, options, message
     assert (status, output, errors.count("\n")) == (2, "", 1)
     assert message in errors
     assert [path.name for path in Path().iterdir()] == ["a.xyz"]
+
+
+def test_a_cutoff_too_low_for_the_electrons_leaves_no_folder(albdft):
+    status, _, errors = albdft("md a.xyz --steps 1 --ecut 0.01")
+    assert (status, errors.count("\n"), "too few" in errors, Path("runs").exists()) == (2, 1, True, False)
 
 
 def test_a_refusal_silences_the_warnings_before_it(albdft):

@@ -145,6 +145,12 @@ def test_a_file_cut_anywhere_is_refused_or_whole(name, samples, read):
     assert refused > 10
 
 
+@pytest.mark.parametrize("name", ["a.xsf", "a.json", "a.geom", "a.config", "a.gen"])
+def test_other_formats_are_read_as_ase_reads_them(name, tmp_path):
+    ase.io.write(tmp_path / name, CRYSTAL)
+    assert_is_crystal(read_structure(tmp_path / name))
+
+
 def test_a_pw_input_with_a_bravais_lattice_and_two_kinds_of_one_element(read):
     atoms = read(PW)
     assert np.allclose(atoms.cell, A / 2 * np.array([(-1, 0, 1), (0, 1, 1), (-1, 1, 0)]))
@@ -216,6 +222,8 @@ REFUSED = {
     "its sites make Si8": CIF.replace("sum Si", "sum 'Si O2'"),
     "atom 0 is a partly occupied": CELL + SITE.replace(" 1.00 ", " 0.50 ") + "END\n",
     "asymmetric unit": CELL.replace("P 1", "P 21 21 2") + SITE + "END\n",
+    "start .* with ATOM": CELL + SITE + f" {SITE}END\n",
+    "NUL bytes": ABINIT + "\0\0",
     "tabs": CELL + SITE.replace("       ", "\t") + "END\n",
     "5,4 has a decimal comma": '1\nLattice="5,4 0 0 0 5 0 0 0 5"\nH 0 0 0\n',
     "damaged or cut short": gzip.compress(CIF.encode())[:60],

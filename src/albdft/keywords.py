@@ -3,7 +3,7 @@
 import os
 import warnings
 from collections.abc import Mapping, Sequence
-from math import isfinite
+from math import isfinite, prod
 from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
@@ -43,6 +43,7 @@ DEFAULTS: dict[str, Any] = {
     "max_iterations": 100,
 }
 _CLOSEST_APPROACH = 0.3  # Å; the bond of H₂ is 0.74
+_LARGEST, _MOST_PARTS = 1e12, 1_000_000  # Beyond these, even the estimate of the memory fails.
 
 
 def _suggestion(word: object, known: Sequence[str]) -> str:
@@ -59,6 +60,8 @@ def _choice(name: str, value: object, supported: Sequence[str]) -> str:
 def _finite(name: str, value: Any) -> float:
     if isinstance(value, bool) or not isinstance(value, Real) or not isfinite(value):
         raise InputError(f"{name} must be a finite number, not {value!r}")
+    if abs(float(value)) > _LARGEST:
+        raise InputError(f"{name} is too large: {value!r}")
     return float(value)
 
 
@@ -77,7 +80,10 @@ def _count(name: str, value: Any) -> int:
 def _three_counts(name: str, value: Any) -> list[int]:
     if not isinstance(value, list | tuple | np.ndarray) or len(value) != 3:
         raise InputError(f"{name} must be three positive integers, not {value!r}")
-    return [_count(name, count) for count in value]
+    counts = [_count(name, count) for count in value]
+    if prod(counts) > _MOST_PARTS:
+        raise InputError(f"{name} {counts} is too fine: the product may be {_MOST_PARTS} at most")
+    return counts
 
 
 def _kpts(value: Any) -> list[int] | dict[str, Any]:

@@ -18,8 +18,8 @@ _PASTED_CHARACTERS = str.maketrans(
     {"\N{NO-BREAK SPACE}": " ", "\N{MINUS SIGN}": "-", "\N{ZERO WIDTH SPACE}": "", "\N{BYTE ORDER MARK}": ""}
 )
 _DECIMAL_COMMA = re.compile(r"""(?<![^\s="'(])[+-]?\d+,\d+(?:[eEdD][+-]?\d+)?(?!,?[\d./])""")
-
-LEGACY_ENCODING = "cp1252"
+# From Python's stand-ins for bytes that are not UTF-8. Another code page garbles only what is not ASCII.
+_WINDOWS_1252 = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
 
 
 def read_bytes(path: Path) -> bytes:
@@ -35,21 +35,22 @@ def read_text(path: Path) -> str | None:
 
 def decode(data: bytes) -> str | None:
     """The text with Unix line ends and no byte-order mark, or None if the data are binary."""
-    text = data.decode(encoding_of(data), errors="replace")
+    if has_legacy_bytes(data):
+        text = data.decode("utf-8-sig", errors="surrogateescape").translate(_WINDOWS_1252)
+    else:
+        text = data.decode(detect_encoding(data), errors="replace")
     if "\0" in text:
         return None
+    text = re.sub(r"\x1b\[[\d;]*m", "", text)  # A terminal's colours.
     return re.sub(r"\r+\n|\r", "\n", text).translate(_PASTED_CHARACTERS).removesuffix("\x1a")
 
 
-def encoding_of(data: bytes) -> str:
-    """Of a whole file. Taking another code page for the Western one garbles only what is not ASCII."""
-    encoding = detect_encoding(data)
+def has_legacy_bytes(data: bytes) -> bool:
     try:
-        data.decode(encoding)
+        data.decode("utf-8")
     except UnicodeDecodeError:
-        if encoding == "utf-8-sig" and not data.startswith(codecs.BOM_UTF8):
-            return LEGACY_ENCODING
-    return encoding
+        return detect_encoding(data) == "utf-8-sig"
+    return False
 
 
 def detect_encoding(data: bytes) -> str:

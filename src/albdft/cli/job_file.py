@@ -8,7 +8,7 @@ from typing import Any
 
 from albdft.cli.options import JOB_COMMANDS, STAGE, STRUCTURE_FILE, Option, options_of
 from albdft.errors import InputError
-from albdft.text import LEGACY_ENCODING, decode, encoding_of, read_bytes, refuse_decimal_comma, suggestion
+from albdft.text import decode, has_legacy_bytes, read_bytes, refuse_decimal_comma, suggestion
 
 
 def read_job_file(path: Path, command: str) -> dict[str, Any]:
@@ -35,7 +35,7 @@ def _load(path: Path) -> dict[str, Any]:
         table = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path} is not valid TOML: {error}{_advice(text, str(error))}") from error
-    if encoding_of(data) == LEGACY_ENCODING and not str(table).isascii():
+    if has_legacy_bytes(data) and not str(table).isascii():
         warnings.warn(f"{path} is not UTF-8: read its accented letters as Windows-1252", stacklevel=1)
     return table
 

@@ -84,7 +84,7 @@ class Convergence(Job):
     def plan(self) -> dict[str, Any]:
         best, total = self._plans[0], sum(plan["seconds"] for plan in self._plans)
         lines = [best["text"], *report.ladder_lines(self._ladders)]
-        checks = ", and up to two to check the result" if self._ladders.bases else ""
+        checks = ", and one or a few to check the result" if self._ladders.bases else ""
         lines += [f"{'job':18}{len(self._plans)} calculations{checks}: about {format_duration(total)}"]
         return best | {"text": "\n".join(lines), "force_calculations": len(self._plans), "total_seconds": total}
 

@@ -70,6 +70,9 @@ def verdict_lines(ladders: Ladders, result: dict[str, Any]) -> Iterator[str]:
         options = f"--ecut {chosen['ecut'] / units.Ha:.6g}Ha --partition {' '.join(map(str, chosen['partition']))}"
         options += f" --basis-per-atom {chosen['basis_per_atom']:g}" if "basis_per_atom" in chosen else ""
         yield f"The cheapest setting that meets {promise}: {options}"
+        for name, ladder in zip(_LADDER_OPTIONS, (ladders.cutoffs, ladders.bases), strict=True):
+            if ladder and chosen[name] == ladder[0]:
+                yield f"That is the lowest {name} tried: a lower {_LADDER_OPTIONS[name]} may find a cheaper one."
     for name in result["unconverged_ladders"]:
         yield (
             f"The best run may not be converged in {name}: the rung below it differs by more than half of the promise."

@@ -7,7 +7,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from albdft.errors import InputError
-from albdft.parallel.communicator import on_first_rank
+from albdft.parallel.communicator import on_first_rank, world
 from albdft.workflows.files import PARTIAL_PREFIX
 
 CHECKPOINT = "checkpoint.h5"
@@ -38,6 +38,7 @@ class RunFolder:
     def __init__(self, path: Path) -> None:
         self.path = path
         self.lengths: dict[str, int] = {}  # Bytes in each growing file.
+        self.has_results = False  # Whether a calculation has ended.
 
     def append(self, name: str, text: str) -> None:
         """Add a whole record to a growing file, or nothing."""
@@ -94,11 +95,23 @@ def check_folder(path: Path, overwrite: bool) -> None:
 
 
 @on_first_rank
-def _make_folder(path: Path) -> None:
+def _make_folder(path: Path) -> list[Path]:
+    """The folders that were made, the innermost first."""
+    missing = [place for place in (path, *path.parents) if not place.exists()]
     try:
         path.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise InputError(f"cannot make the run folder {path}: {error.strerror}") from error
+    return missing
+
+
+def _discard(path: Path, made: list[Path]) -> None:
+    """Undo a run whose input was refused only inside its first calculation."""
+    with suppress(OSError):
+        for name in (CHECKPOINT, LOG, *_GROWING_FILES):
+            (path / name).unlink(missing_ok=True)
+        for folder in made:
+            folder.rmdir()
 
 
 @on_first_rank
@@ -111,12 +124,17 @@ def _forget_run(path: Path) -> None:
 def new_folder(path: Path, overwrite: bool) -> Iterator[RunFolder]:
     """Claim a folder for a new run. Overwriting removes the files that a run writes, and no others."""
     check_folder(path, overwrite)
-    _make_folder(path)
+    made = _make_folder(path)
     with _locked(path):
         _forget_run(path)
         folder = RunFolder(path)
         folder.cut_back({})
-        yield folder
+        try:
+            yield folder
+        except InputError:
+            if not folder.has_results and world().rank == 0:  # Not collective: the other ranks may not have failed.
+                _discard(path, made)
+            raise
 
 
 @contextmanager

@@ -87,12 +87,15 @@ class Ladders:
         return sorted((pair for pair in pairs if pair != self.best), key=_cost)
 
     def _next_check(self) -> list[Point]:
-        """The two errors may add up: try the cheapest pair, and if it misses, the cheapest with room for both."""
-        candidates = self._candidates()
-        safe = [(e, n) for e, n in candidates if self.share((e, self.best[1])) + self.share((self.best[0], n)) <= 1]
-        for point in (*candidates[:1], *safe[:1]):
-            if point not in self.trials:
-                return [point]
-            if self.meets(point):
+        """The cheapest pair that may meet the promise. A miss shows how far the sum of two rungs' errors must fall."""
+        room = float("inf")
+        for cutoff, size in self._candidates():
+            summed = self.share((cutoff, self.best[1])) + self.share((self.best[0], size))
+            if summed >= room:
+                continue
+            if (cutoff, size) not in self.trials:
+                return [(cutoff, size)]
+            if self.meets((cutoff, size)):
                 break
+            room = summed / min(self.share((cutoff, size)), 2)
         return []

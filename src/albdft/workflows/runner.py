@@ -111,6 +111,7 @@ class Runner:
         started_at = time.monotonic()
         line = self._job.advance(self._folder)
         self._job.calculations += 1
+        self._folder.has_results = True
         self._step_seconds.append(time.monotonic() - started_at)
         remaining = self._job.remaining()
         if remaining and len(self._step_seconds) > 2:  # The median forgets the slow cold start.

@@ -54,7 +54,9 @@ def _parse(text: str, name: str, symbol: str, family: str) -> tuple[int, Pseudop
 @lru_cache(maxsize=128)
 def _read(path: Path, symbol: str, family: str, version: tuple[int, int]) -> Pseudopotential:
     """`version` tells a changed file from the one in the cache."""
-    text = read_text(path) or ""
+    text = read_text(path)
+    if text is None or not text.strip():
+        raise InputError(f"cannot use {path}: it is {'binary or damaged' if text is None else 'empty'}")
     try:
         element, pseudo = _parse(text, path.name, symbol, family)
     except InputError as error:

@@ -46,6 +46,8 @@ def read_pdb(text: str) -> Atoms:
     for line in lines:
         if line.startswith(("ATOM", "HETATM")):
             sites.append(line)
+        elif re.match(r"\s*(atom|hetatm)\s*\d", line, re.I):  # ASE would pass over it.
+            raise InputError(f"PDB has fixed columns: start {line[:30]!r} with ATOM or HETATM in the first")
         elif line.startswith("END") and sites:
             models.append(sites)
             sites = []

@@ -100,4 +100,4 @@ def _ends_early(rows: list[str]) -> bool:
     if len(rows[-1].split()) < len(rows[0].split()):
         return True
     *others, last = (len(row.split()[-1].partition(".")[2]) for row in rows if row.strip())
-    return len(set(others)) == 1 and last < others[0]
+    return len(set(others)) == 1 and last < others[0] and (len(others) > 2 or others[0] > 4)  # Not by chance.

@@ -7,6 +7,7 @@ import re
 import tempfile
 import zlib
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from pathlib import Path
 
 import ase.io
@@ -69,6 +70,8 @@ def structure_text(path: Path) -> str | None:
         except (EOFError, OSError, ValueError, lzma.LZMAError, zlib.error) as error:
             raise InputError(f"cannot decompress {path}: it is damaged or cut short") from error
     text = decode(data)
+    if text is None and data.isascii():
+        raise InputError(f"{path} is text with NUL bytes in it: it is damaged")
     if text is not None and not text.strip():
         raise InputError(f"{path} is empty")
     return text
@@ -105,7 +108,8 @@ def _format_of_text(text: str, name: str) -> str:
             guess = ""
     if guess.endswith(("-out", "-xdatcar", "-xml")):  # An output may quote its input.
         return guess
-    return next((file_format for file_format in _SIGNATURES if _shows(file_format, text)), guess)
+    shown = next((file_format for file_format in _SIGNATURES if _shows(file_format, text)), guess)
+    return guess if shown == "vasp" and guess in ioformats else shown  # Other bare tables look like a POSCAR.
 
 
 def _plain_name(path: Path) -> str:
@@ -114,6 +118,7 @@ def _plain_name(path: Path) -> str:
 
 def _read_text(text: str, path: Path, file_format: str, species: Sequence[str] | None) -> Atoms:
     _refuse_cut_number(text)
+    untouched = read_bytes(path) == text.encode()
     text = text.rstrip() + "\n"
     if file_format == _LAMMPS_DATA:
         return lammps.read_atoms(text, species)
@@ -121,6 +126,9 @@ def _read_text(text: str, path: Path, file_format: str, species: Sequence[str] |
         return poscar.read_atoms(text, path)
     if file_format in _READERS:
         return _READERS[file_format](text)
+    if untouched:  # Some formats need their last blank line, or a second file beside them.
+        with suppress(Exception):
+            return _read_with_ase(path, file_format)
     with tempfile.TemporaryDirectory() as folder:
         copy = Path(folder) / _plain_name(path)
         copy.write_text(text, encoding="utf-8")
