@@ -16,7 +16,7 @@ from validation.references import read_cell, reference
 HALF_WIRE = PARTITIONS["wire"]["paper"] | {"partition": (1, 1, 3), "kpts": {"size": (1, 1, 2), "gamma": True}}
 # Cubic cells along z, functions per atom, keywords, and cutoffs in Ha
 SYSTEMS = {
-    "wire": (2, 45, HALF_WIRE | {"scf_tolerance": 2e-5}, [10, 20, 30, 40, 50, 60]),
+    "wire": (2, 45, HALF_WIRE, [10, 20, 30, 40, 50, 60]),
     "bulk": (1, 47.4, PARTITIONS["bulk"]["ours"] | {"accuracy": "normal"}, [10, 15, 20, 30, 40]),
 }
 TABLE_1 = {"wire": (60, 3e-8), "bulk": (40, 3e-5)}

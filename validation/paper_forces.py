@@ -1,4 +1,4 @@
-"""Tables 2 and 3 of the paper, force error and Pulay force: python -m validation.paper_forces wire|bulk"""
+"""Tables 2 and 3 of the paper, force error and Pulay force: python -m validation.paper_forces wire|bulk|element"""
 
 import argparse
 from typing import Any
@@ -12,8 +12,12 @@ from validation.references import errors, reference
 
 STEP = 0.05 * Bohr
 # The reference, the preset that sets the tolerances, and the paper's functions per atom
-SYSTEMS = {"wire": ("si32_wire", "tight", [9, 15.75, 25.5]), "bulk": ("si8_k333", "normal", [35.6, 47.4, 71.1])}
-CUTOFFS = {"wire": 30, "bulk": 15}
+SYSTEMS = {
+    "wire": ("si32_wire", "tight", [9, 15.75, 25.5]),
+    "bulk": ("si8_k333", "normal", [35.6, 47.4, 71.1]),
+    "element": ("si4_k332", "normal", [30, 40, 60]),  # the same per element as in bulk
+}
+CUTOFFS = {"wire": 30, "bulk": 15, "element": 30}
 
 
 def pulay_force(atoms: Atoms, index: int) -> dict[str, Any]:
@@ -60,13 +64,13 @@ def measure(system: str, choice: str, cutoff: float, functions: float, with_pula
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("system", choices=SYSTEMS)
-    parser.add_argument("--partitions", nargs="+", choices=["paper", "ours"], default=["paper", "ours"])
+    parser.add_argument("--partitions", nargs="+", choices=["paper", "ours"])
     parser.add_argument("--functions", nargs="+", type=float, help="per atom; by default the paper's three")
     parser.add_argument("--ecut", type=float, help="Ha; the paper has 60 for the wire and 40 for bulk")
     parser.add_argument("--pulay", action="store_true", help="six more calculations for each row")
     given = parser.parse_args()
     records, cutoff = TimedRecords("forces"), given.ecut or CUTOFFS[given.system]
-    for choice in given.partitions:
+    for choice in given.partitions or PARTITIONS[given.system]:
         for functions in given.functions or SYSTEMS[given.system][2]:
             name = f"{given.system} {choice} {cutoff:g} Ha {functions:g}" + " pulay" * given.pulay
             records.timed(name, measure, given.system, choice, cutoff, functions, given.pulay)

@@ -21,12 +21,21 @@ CODES = {"albdft": "albdft", "espresso": "Quantum ESPRESSO"}
 # In the paper an extended element is three elements wide. Ours are the presets' elements of one cubic cell.
 PARTITIONS: dict[str, dict[str, dict[str, Any]]] = {
     "wire": {
-        "paper": {"partition": (1, 1, 6), "buffer": 6.8 * Bohr, "penalty": 20},
-        "ours": {"partition": (1, 1, 4), "buffer": 7 * Bohr},
+        "paper": {"partition": (1, 1, 6), "buffer": 6.8 * Bohr, "penalty": 20, "solver": "dense"},
+        "ours": {"partition": (1, 1, 4), "buffer": 7 * Bohr, "solver": "dense"},
     },
     "bulk": {
         "paper": {"partition": (4, 4, 4), "buffer": 7.65 * Bohr, "penalty": 20},
         "ours": {"partition": (1, 1, 1), "buffer": 5.5 * Bohr, "kpts": {"size": (3, 3, 3), "gamma": True}},
+    },
+    # One element of 4 atoms, whose extended element holds 94, where those of the paper's Si₂₁₆ hold 91
+    "element": {
+        "paper": {
+            "partition": (1, 1, 1),
+            "buffer": 7.3 * Bohr,
+            "penalty": 20,
+            "kpts": {"size": (3, 3, 2), "gamma": True},
+        }
     },
 }
 
