@@ -27,7 +27,9 @@ def test_the_tutorial_runs_as_written(tmp_path):
     assert from_python == pytest.approx(from_command, abs=1e-3)
     assert outputs[-1] == "4.0 neighbours within 3 Å\n"
     assert json.loads((tmp_path / "cutoffs/result.json").read_text())["recommendation"] is not None
-    assert json.loads((tmp_path / "hot/result.json").read_text())["steps"] == 20
+    dynamics = json.loads((tmp_path / "hot/result.json").read_text())
+    assert (dynamics["steps"], dynamics["all_meet_accuracy"]) == (20, False)
+    assert dynamics["largest_estimated_force_error"] >= dynamics["estimated_force_error"]
     for name in re.findall(r"`(\w+/[\w.]+)`", (ROOT / "docs/tutorial.md").read_text("utf-8")):
         assert (tmp_path / name).exists()
 

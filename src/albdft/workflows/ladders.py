@@ -7,7 +7,7 @@ from ase import units
 
 Point = tuple[float, float | None]  # The cutoff in eV, and the functions per atom unless they are plain planewaves.
 
-_PROMISES = {"md": (1e-3, None), "normal": (2e-4, 3e-4), "tight": (2e-5, 3e-5)}
+_PROMISED_ENERGY = {"normal": 3e-4, "tight": 3e-5}  # Ha/atom; the presets hold only the promised force.
 
 
 @dataclass(frozen=True)
@@ -41,8 +41,10 @@ class Ladders:
     """Each ladder varies one setting, with the other at its best. Both ascend."""
 
     def __init__(self, cutoffs: list[float], bases: list[float], accuracy: str) -> None:
+        from albdft.scf.presets import PRESETS  # Here, so that --help does not load the engine.
+
         self.cutoffs, self.bases, self.accuracy = cutoffs, bases, accuracy
-        force, energy = _PROMISES[accuracy]
+        force, energy = PRESETS[accuracy].force_error, _PROMISED_ENERGY.get(accuracy)
         self.promise = Promise(force * units.Ha / units.Bohr, energy and energy * units.Ha)
         self.best: Point = (cutoffs[-1], bases[-1] if bases else None)
         self.rungs: dict[str, list[Point]] = {"ecut": [(cutoff, self.best[1]) for cutoff in cutoffs]}
