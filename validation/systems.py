@@ -88,7 +88,7 @@ def trial_cases() -> dict[str, Case]:
         "Mg": Case(bulk("Mg").repeat((2, 1, 2)), (2, 1, 2), 28, {"Mg": "q2"}),
         "Al(111)": Case(fcc111("Al", (2, 2, 3), vacuum=8.0), (1, 1, 5), 45),
         "Ge vacancy": Case(bulk("Ge", cubic=True).repeat((1, 1, 2))[1:], (1, 1, 2), 48),
-        "GaAs": Case(bulk("GaAs", "zincblende", a=5.65), (1, 1, 1), 55, {"Ga": "q3"}, [3, 3, 3]),
+        "GaAs": Case(bulk("GaAs", "zincblende", a=5.65, orthorhombic=True), (1, 1, 1), 60, {"Ga": "q3"}, [1, 1, 3]),
         "NaCl": Case(bulk("NaCl", "rocksalt", a=5.6, orthorhombic=True).repeat((1, 1, 2)), (1, 1, 2), 95, {"Na": "q1"}),
         "Pd": Case(bulk("Pd", orthorhombic=True).repeat((1, 1, 3)), (1, 1, 2), 85),
         "Ti": Case(bulk("Ti").repeat((1, 1, 3)), (1, 1, 3), 65, {"Ti": "q4"}),
@@ -107,7 +107,7 @@ def _planewaves(case: Case) -> dict[str, Any]:
     atoms.pbc = True
     occupied = system_from(atoms, {"pseudopotentials": case.pseudopotentials, "xc": case.xc}).occupied_states
     options = {"mixing_mode": "local-TF", "mixing_beta": 0.5, "electron_maxstep": 200}
-    settings = PeerSettings(case.cutoff, 2e-13, round(1.35 * occupied) + 10, options)
+    settings = PeerSettings(case.cutoff, 1e-12, round(1.5 * occupied) + 14, options)
     run = espresso(atoms, 0.01 * Hartree, settings, case.mesh, parallel=False, pseudopotentials=case.pseudopotentials)
     assert run.result is not None
     return {"positions": atoms.positions.tolist(), "free_energy": run.result[0], "forces": run.result[1].tolist()}

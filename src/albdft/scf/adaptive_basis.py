@@ -21,7 +21,7 @@ from albdft.scf.stored import State, history, named_history
 from albdft.terms.nonlocal_potential import NonlocalPotential
 
 _OUTGROWN = 1.15  # an element's basis is enlarged only when atoms have raised its need by this factor
-_MOST_GROWN = 3  # times the size that the density suggests; a larger need has another cause, such as a thin buffer
+_MOST_GROWN = 2.5  # times the size that the density suggests; a larger need has another cause, such as a thin buffer
 # The first basis only has to correct the density of free atoms. It is smaller, and has a lower cutoff.
 _ROUGH_SHARE = 0.55
 _ROUGH_RESIDUAL = 0.01
@@ -63,8 +63,8 @@ class AdaptiveBasis:
 
     def grow(self, factors: np.ndarray) -> bool:
         """From the next refresh on. Returns whether any element could."""
-        most, before = np.minimum(_MOST_GROWN * self._wanted, len(self._generator.planewaves) // 4), self._sizes
-        self._resize(np.maximum(before, np.minimum(np.ceil(factors * before).astype(int), most)))
+        most, before = np.minimum(_MOST_GROWN * self._wanted, len(self._generator.planewaves) / 4), self._sizes
+        self._resize(np.maximum(before, np.minimum(np.ceil(factors * before), most).astype(int)))
         return bool(np.any(self._sizes > before))
 
     def extrapolate(self, weights: np.ndarray) -> None:

@@ -56,11 +56,6 @@ class Estimate:
         return np.sqrt(world().sum(squares))
 
 
-def tolerable_atom_error(pseudo: Pseudopotential, force_error: float) -> float:
-    """The energy that the cutoff may cost a free atom, for this error of its force on a face."""
-    return (force_error / _CUTOFF_AT_FACE) ** (4 / 3) / rigidity(pseudo)
-
-
 @lru_cache(maxsize=64)
 def _traits(pseudo: Pseudopotential, cutoff: float) -> tuple[float, float, float]:
     return hardness(pseudo), rigidity(pseudo), pseudo_atom(pseudo).energy_error(cutoff)

@@ -11,8 +11,7 @@ from albdft.model.atom import pseudo_atom
 from albdft.model.structure import heights, volume
 from albdft.model.system import System
 from albdft.scf.basis_size import function_count, state_count, state_density
-from albdft.scf.estimate import tolerable_atom_error
-from albdft.scf.sensitivity import hardness, sharpness
+from albdft.scf.sensitivity import doubt, hardness, ringing, sharpness
 from albdft.scf.settings import Settings
 from albdft.solvers.costs import step_seconds
 
@@ -20,7 +19,8 @@ _ELEMENT_WIDTH = 10.0  # Bohr
 _SHORTEST_SPLIT_AXIS = 25.5  # three elements; with two, each extended element is nearly the whole cell
 _DENSE_SPACING = 2.0  # r_s in Bohr, as in Si
 _SMALL_CELL = 32  # atoms
-_FACE_SHARE = 0.3  # of the promise, that the cutoff may cost an atom on a face
+_FACE_SHARE = 0.7  # of the promise, that the cutoff may cost an atom on a face
+_MOST_FOR_FACES = 1.5  # times the cutoff otherwise needed; some files' tails fall too slowly to chase
 _PENALTY_MARGIN = 2.6  # for a soft atom; a jump under a hard projector is a larger error of the force
 _LEAST_SCALED_TOLERANCE = 2e-5  # the last that single precision reaches
 
@@ -76,10 +76,10 @@ def preset_cutoff(system: System, accuracy: str, split: bool) -> float:
     preset, cutoffs = PRESETS[accuracy], [p.cutoff_hints.get(accuracy, 0.0) for p in system.pseudopotentials.values()]
     for pseudo in system.pseudopotentials.values():
         error = max(preset.atom_error, preset.error_per_electron * pseudo.valence) / _caution(system)
+        cutoffs.append(pseudo_atom(pseudo).cutoff(error / (min(sharpness(pseudo), 4.0) if split else 1)))
         if split:
-            on_face = tolerable_atom_error(pseudo, _FACE_SHARE * preset.force_error)
-            error = min(error / min(sharpness(pseudo), 4.0), on_face)
-        cutoffs.append(pseudo_atom(pseudo).cutoff(error))
+            on_face = (_FACE_SHARE * preset.force_error / (doubt(pseudo) * ringing(pseudo))) ** 2
+            cutoffs.append(min(pseudo_atom(pseudo).cutoff(on_face), _MOST_FOR_FACES * cutoffs[-1]))
     return ceil(2 * max(cutoffs)) / 2
 
 
