@@ -45,7 +45,9 @@ def _volume_term(discretization: Discretization, basis: np.ndarray, metric: np.n
     return symmetric_product(basis, images)
 
 
-def face_traces(discretization: Discretization, basis: np.ndarray, normal: int, metric: np.ndarray) -> tuple[Trace, Trace]:
+def face_traces(
+    discretization: Discretization, basis: np.ndarray, normal: int, metric: np.ndarray
+) -> tuple[Trace, Trace]:
     """`metric` is the row of the `normal` axis."""
     axes, ends = discretization.axes, np.array([0.0, 1.0])
     evaluation = np.vstack([axes[normal].values(ends), metric[normal] * axes[normal].slopes(ends)])
@@ -74,7 +76,9 @@ def least_penalty(partition: Partition, element: ElementKinetic) -> float:
 
 def element_kinetic(discretization: Discretization, basis: np.ndarray, metric: np.ndarray) -> ElementKinetic:
     """Linear in the metric ∇t_a·∇t_b."""
-    traces = {axis: face_traces(discretization, basis, axis, metric[axis]) for axis in discretization.partition.split_axes}
+    traces = {
+        axis: face_traces(discretization, basis, axis, metric[axis]) for axis in discretization.partition.split_axes
+    }
     return ElementKinetic(_volume_term(discretization, basis, metric).astype(float), traces)
 
 
