@@ -1,6 +1,7 @@
 """An ordinary ASE script, which test_mpi.py runs on several ranks: ranks_script.py MODE FOLDER"""
 
 import sys
+import warnings
 from pathlib import Path
 
 import ase.io
@@ -9,7 +10,7 @@ from ase.optimize import BFGS
 from ase.parallel import world
 from systems import silicon
 
-from albdft import ALBDFT
+from albdft import ALBDFT, AccuracyWarning
 from albdft.parallel import communicator
 
 SMALL = {"accuracy": "md", "ecut": 110.0, "smearing": 0.3, "scf_tolerance": 1e-6, "partition": (1, 1, 3), "buffer": 2.0}
@@ -28,6 +29,7 @@ def calculate(folder):
         atoms.calc = ALBDFT(**SMALL | keywords)
         BFGS(atoms, logfile=folder / f"{name}.log").run(steps=1)
         atoms.get_stress()
+        atoms.info |= {key: atoms.calc.summary()[key] for key in ("force_error_parts", "basis_sizes")}
         ase.io.write(folder / f"{name}.traj", atoms)
 
 
@@ -53,4 +55,5 @@ def diagonalise(folder):
 
 
 if __name__ == "__main__":
+    warnings.simplefilter("ignore", AccuracyWarning)  # the cutoff is low on purpose
     globals()[sys.argv[1]](Path(sys.argv[2]))

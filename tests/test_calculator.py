@@ -44,7 +44,7 @@ def test_bad_keywords_are_refused_at_once(keywords, message):
     [
         (molecule("H2"), {}, "no cell"),
         (Atoms("H", cell=[[3, 0, 0], [0, 3, 0], [3, 3, 0]]), {}, "singular"),
-        (Atoms("HSi", [[0, 0, 0], [0, 0, 4.99]], cell=[5, 5, 5]), {}, r"0 \(H\) and 1 \(Si\)|1 \(Si\) and 0 \(H\)"),
+        (Atoms("HSi", [[0, 0, 0], [0, 0, 4.99]], cell=[5, 5, 5]), {}, r"atom 0 \(H\) and atom 1 \(Si\)"),
         (Atoms("H", [[0, np.nan, 0]], cell=[5, 5, 5]), {}, "not finite"),
         (Atoms("Pu", cell=[5, 5, 5]), {}, "no built-in LDA pseudopotential for Pu"),
         (Atoms("Ga", cell=[5, 5, 5]), {"pseudopotentials": {"Ga": "q4"}}, "choose from q13, q3"),

@@ -87,7 +87,7 @@ def test_ase_runs_at_constant_pressure():
     atoms.set_momenta(np.random.default_rng(0).normal(size=(4, 3)))
     dynamics = IsotropicMTKNPT(atoms, fs, temperature_K=400, pressure_au=0, tdamp=50 * fs, pdamp=1000 * fs)
     conserved, volumes = zip(
-        *((dynamics.get_conserved_energy(), atoms.get_volume()) for _ in dynamics.irun(8)), strict=True
+        *((dynamics.get_conserved_energy(), atoms.get_volume()) for _ in dynamics.irun(10)), strict=True
     )
     assert volumes[-1] > 1.01 * volumes[0] and np.ptp(conserved) < 0.02
 

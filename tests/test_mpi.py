@@ -74,6 +74,8 @@ def test_any_number_of_ranks_agrees_with_one(ranks, serial, tmp_path):
         results = [(atoms.get_potential_energy(), atoms.get_forces()) for atoms in (found, expected)]
         assert np.all(np.less(errors(*results), 1e-6)), name
         assert found.get_stress() == pytest.approx(expected.get_stress(), abs=1e-5)
+        assert found.info["force_error_parts"] == pytest.approx(expected.info["force_error_parts"], abs=1e-4)
+        assert found.info["basis_sizes"] == expected.info["basis_sizes"]
         assert (tmp_path / f"{name}.log").read_text().count("BFGS") == 2
 
 

@@ -71,7 +71,7 @@ def test_a_refusal_silences_the_warnings_before_it(albdft):
 
 
 @pytest.mark.parametrize(
-    ("command", "calculations"), zip(JOB_COMMANDS, [1, None, 13, 5, 7, 5], strict=True), ids=JOB_COMMANDS
+    ("command", "calculations"), list(zip(JOB_COMMANDS, [1, None, 13, 5, 7, 5], strict=True)), ids=JOB_COMMANDS
 )
 def test_a_dry_run_plans_and_writes_nothing(albdft, command, calculations):
     line = f"{command} a.xyz --dry-run --ecut 10Ha" + " --steps 4" * (command == "md")

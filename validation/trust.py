@@ -32,7 +32,7 @@ def measure(name: str, accuracy: str) -> dict[str, Any]:
     row |= {"estimate": summary["estimated_force_error"] * Bohr / Hartree}
     row |= {name: part * Bohr / Hartree for name, part in summary["force_error_parts"].items()}
     row = {key: float(f"{value:.3g}") for key, value in row.items()}
-    return row | {"cutoff": round(summary["settings"]["ecut"] / Hartree, 1), "sizes": summary["basis_sizes"]}
+    return row | {"ecut": round(summary["settings"]["ecut"] / Hartree, 1), "sizes": summary["basis_sizes"]}
 
 
 def uniform_slab(functions: int) -> dict[str, Any]:

@@ -1,11 +1,11 @@
 """The ASE calculator: a thin adapter, in eV and Å, around the engine."""
 
-import os
 import sys
 import time
 import warnings
 from collections.abc import Callable, Sequence
 from copy import deepcopy
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, TextIO
 
@@ -28,7 +28,7 @@ from albdft.parallel.monitor import Monitor
 from albdft.parallel.threads import blas_threads
 from albdft.scf.duration import expected_seconds
 from albdft.scf.engine import Engine
-from albdft.scf.memory import expected_bytes
+from albdft.scf.memory import expected_bytes, require_memory
 from albdft.scf.presets import choose_settings
 from albdft.scf.results import GroundState, Step
 from albdft.scf.settings import Settings
@@ -52,10 +52,6 @@ def _same_on_all_ranks(atoms: Atoms) -> Atoms:
         raise InputError("the atoms differ between MPI ranks: seed random numbers alike on all, or set ALBDFT_MPI=0")
     first.positions, first.cell = positions, cell
     return first
-
-
-def _installed_memory() -> float:
-    return float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")) if hasattr(os, "sysconf") else np.inf
 
 
 class ALBDFT(BaseCalculator, GetOutputsMixin):
@@ -206,11 +202,15 @@ class ALBDFT(BaseCalculator, GetOutputsMixin):
         return {name: self.parameters.get(name, DEFAULTS[name]) for name in ("xc", "accuracy")}
 
     def _choose_settings(self, system: System) -> Settings:
+        request = request_from(self.parameters)
         with blas_threads(1):
-            settings = world().broadcast(choose_settings(system, request_from(self.parameters)))
-        needed, installed = expected_bytes(system, settings) * world().ranks_on_node, _installed_memory()
-        if needed > installed:
-            raise InputError(f"this job needs about {needed / 1e9:.0f} GB, and the machine has {installed / 1e9:.0f}")
+            if request.solver == "auto":  # the choice takes long for a huge cell, which no solver may fit
+                options = [
+                    choose_settings(system, replace(request, solver=name)) for name in ("dense", "iterative", "poles")
+                ]
+                require_memory(min(expected_bytes(system, option) for option in options))
+            settings = world().broadcast(choose_settings(system, request))
+        require_memory(expected_bytes(system, settings))
         return settings
 
     def _new_engine(self, atoms: Atoms, system: System, settings: Settings) -> Engine:

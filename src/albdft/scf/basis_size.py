@@ -7,6 +7,7 @@ import numpy as np
 from albdft.basis.extended import Windows
 from albdft.model.structure import volume
 from albdft.model.system import System
+from albdft.scf.sensitivity import doubt
 from albdft.scf.settings import Settings
 
 _SPARE_FUNCTIONS = 12  # in each element: levels come in shells, which a smooth count misses where there are few
@@ -19,13 +20,18 @@ def state_density(density: np.ndarray, headroom: float) -> np.ndarray:
     return (np.cbrt(3 * pi**2 * np.maximum(density, 0)) ** 2 + headroom) ** 1.5 / (6 * pi**2)
 
 
+def spare_functions(system: System) -> float:
+    """More beside hard atoms, where a missing level costs more force. It matters in the small bases of molecules."""
+    return _SPARE_FUNCTIONS * max(map(doubt, system.pseudopotentials.values()))
+
+
 def function_count(states: float, electrons: float, headroom: float) -> float:
     """For an extended element with these electrons, and these states below the headroom.
 
     The model gives a dense shell, such as 3d, hardly more states than it fills, but bonds deform it like any other.
     So the ratio to the occupied states is kept near that of a gas with k_F = 1 at least.
     """
-    return max(states, _SHELL * (1 + headroom) ** 1.5 * electrons / 2) + _SPARE_FUNCTIONS
+    return max(states, _SHELL * (1 + headroom) ** 1.5 * electrons / 2)
 
 
 def state_count(system: System, emptiness: float) -> int:
@@ -55,7 +61,7 @@ def basis_sizes(system: System, settings: Settings, windows: Windows, density: n
         def count(window: np.ndarray) -> float:
             headroom = settings.headroom * float(np.cbrt(np.clip(windows.inside(window).max() / dense, 0, 1)))
             states, electrons = (point * windows.sum(field) for field in (state_density(window, headroom), window))
-            return function_count(states, electrons, headroom)
+            return function_count(states, electrons, headroom) + spare_functions(system)
 
         wanted = np.array([count(windows.cut(density, k)) for k in range(np.prod(settings.partition))])
     if settings.basis_per_atom is None:

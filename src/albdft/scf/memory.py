@@ -1,9 +1,11 @@
 """The memory that a calculation will need, before any of it is allocated."""
 
+import os
 from math import ceil, log2, pi
 
 import numpy as np
 
+from albdft.errors import InputError
 from albdft.grids.uniform import grid_shape, highest_modes
 from albdft.model.structure import heights
 from albdft.model.system import System
@@ -49,3 +51,9 @@ def expected_bytes(system: System, settings: Settings) -> float:
     grids = per_point * np.prod(grid_shape(partition, 2 * wavevector), dtype=float)
     solver = _solver_bytes(system, settings, functions, own, int(split.sum()))
     return float(_INTERPRETER + own * stored + working + solver + grids)
+
+
+def require_memory(per_rank: float) -> None:
+    needed, installed = per_rank * world().ranks_on_node, os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    if needed > installed:
+        raise InputError(f"this job needs about {needed / 1e9:.0f} GB, and the machine has {installed / 1e9:.0f}")

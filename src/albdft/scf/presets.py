@@ -10,7 +10,7 @@ from albdft.errors import InputError
 from albdft.model.atom import pseudo_atom
 from albdft.model.structure import heights, volume
 from albdft.model.system import System
-from albdft.scf.basis_size import function_count, state_count, state_density
+from albdft.scf.basis_size import function_count, spare_functions, state_count, state_density
 from albdft.scf.sensitivity import doubt, hardness, ringing, sharpness
 from albdft.scf.settings import Settings
 from albdft.solvers.costs import step_seconds
@@ -97,7 +97,7 @@ def functions_per_element(system: System, settings: Settings) -> float:
         return state_count(system, settings.emptiness)
     density, space = system.electrons / volume(partition.cell), volume(partition.extended_cell)
     states = space * float(state_density(np.array(density), settings.headroom))
-    return function_count(states, space * density, settings.headroom)
+    return function_count(states, space * density, settings.headroom) + spare_functions(system)
 
 
 def refresh_work(system: System, settings: Settings) -> float:
@@ -167,6 +167,8 @@ def choose_settings(system: System, request: Request) -> Settings:
     size = elements * functions_per_element(system, settings)
     if settings.basis_per_atom is not None and round(size) <= occupied:
         raise InputError(f"basis_per_atom gives {size:.0f} functions, too few for {occupied:g} occupied states")
+    if (most := elements * planewave_count(system, settings)) <= occupied:
+        raise InputError(f"ecut allows only about {most:.0f} functions, too few for {system.electrons:g} electrons")
     if settings.planewaves_only and settings.solver != "iterative":  # the matrix is no larger than the states
         return replace(settings, solver="dense")
     if settings.solver != "auto":
