@@ -41,14 +41,14 @@ def test_the_estimate_is_within_a_factor_of_three(keywords):
     assert found["meets_accuracy"] == ("basis_per_atom" not in keywords)
 
 
-def test_too_small_a_basis_grows_until_its_estimate_is_met_and_then_stays(monkeypatch):
-    monkeypatch.setitem(PRESETS, "md", replace(PRESETS["md"], headroom=(0.3, 0.3, 0.3)))
+def test_too_small_a_basis_grows_until_it_keeps_the_promise_and_then_stays(monkeypatch):
+    monkeypatch.setitem(PRESETS, "md", replace(PRESETS["md"], headroom=(0.0, 0.0, 0.0)))
     with monkeypatch.context() as fixed:
         fixed.setattr("albdft.scf.engine.growth_factors", lambda *_: None)
         _, small, small_error = wire(accuracy="md")
     atoms, grown, error = wire(accuracy="md")
     assert grown["meets_accuracy"] and not small["meets_accuracy"]
-    assert error < small_error / 2 and sum(grown["basis_sizes"]) > sum(small["basis_sizes"])
+    assert error < grown["promised_force_error"] < small_error and sum(grown["basis_sizes"]) > sum(small["basis_sizes"])
     atoms.rattle(0.005, seed=0)
     atoms.get_forces()
     assert atoms.calc.summary()["basis_sizes"] == pytest.approx(grown["basis_sizes"], abs=1)

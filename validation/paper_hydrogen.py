@@ -1,13 +1,16 @@
 """Figure 4 of the paper, the bond spectrum of four H₂ molecules at 300 K: python -m validation.paper_hydrogen"""
 
 import argparse
+from dataclasses import replace
 from functools import partial
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 from ase.units import AUT, Bohr, fs
 from matplotlib.figure import Figure
 
+from albdft.scf.presets import PRESETS
 from albdft.workflows import Stage
 from albdft.workflows.analysis import bond_spectrum, read_trajectory
 from albdft.workflows.analysis.unwrapping import bond_lengths
@@ -18,11 +21,13 @@ from validation.paper_trajectories import run_dynamics
 from validation.references import read_cell
 
 STAGE = Stage(steps=2000, timestep_fs=25 * AUT / fs, thermostat="nose-hoover", temperature_K=300, thermostat_mass_au=20)
-KEYWORDS = {"accuracy": "md", "scf_tolerance": 3e-4, "partition": (1, 1, 4), "buffer": 10 * Bohr, "penalty": 20}
+KEYWORDS = {"accuracy": "normal", "scf_tolerance": 1e-4, "partition": (1, 1, 4), "buffer": 10 * Bohr, "penalty": 20}
 BONDS = [(0, 1), (2, 3), (4, 5), (6, 7)]
 BAND = 3000, 5000  # cm⁻¹, around the stretch
 
 
+# The paper's grid. At a cutoff so low for H, the presets' coarser one aliases, and stiffens the bond by 15 cm⁻¹.
+@patch.dict(PRESETS, normal=replace(PRESETS["normal"], oversampling=2.0))
 def measure(code: str, cutoff: float) -> dict[str, Any]:
     atoms, folder = read_cell("h2_chain"), RUNS / f"hydrogen-{code}-{cutoff:g}"
     if code == "albdft":

@@ -1,4 +1,4 @@
-"""The presets and their error estimate, on systems that had no part in setting them: python -m validation.trust [CASE ...]
+"""The presets and their estimate, on systems that had no part in setting them: python -m validation.trust [CASE ...]
 
 A case is "NAME ACCURACY", or "slab" for the adapted basis against a uniform one. ALBDFT_SHARED is as for `materials`.
 """

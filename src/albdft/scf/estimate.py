@@ -22,6 +22,7 @@ from albdft.parallel.threads import parallel_map
 from albdft.scf.sensitivity import hardness, rigidity
 
 _JUMP, _JUMP_RANGE, _JUMP_WAVEVECTOR = 0.012, 1.75, 7.0
+_LARGE_JUMP = 5e-4  # the force error above which whole states are missing, and errors outgrow the jumps
 _STALE, _MOST_STALE = 0.135, 1.35
 _CUTOFF, _CUTOFF_AT_FACE, _FACE_RANGE = 0.035, 0.045, 3.0
 _DENSITY = 0.15
@@ -95,10 +96,12 @@ def estimate_errors(
         distance[atoms] = np.minimum(distance[atoms], nearest)
         sources.append((face, atoms, parts))
     on_face = _CUTOFF_AT_FACE * rigid**0.75 * np.exp(-np.min(world().all_gather(distance), axis=0) / _FACE_RANGE)
+    linear = np.sqrt(world().sum(squares))
+    gain = 1 + linear / _LARGE_JUMP
     parts_by_atom = (
-        np.sqrt(world().sum(squares)),
+        linear * np.sqrt(gain),
         np.minimum(_STALE * rigid**0.75, _MOST_STALE) * np.linalg.norm(stale_forces, axis=1),
         np.hypot(_CUTOFF, on_face) * atom_error**0.75,
         _DENSITY * hard * residual,
     )
-    return Estimate(*world().broadcast(parts_by_atom), sources)
+    return Estimate(*world().broadcast(parts_by_atom), [(f, at, parts * gain[at]) for f, at, parts in sources])
