@@ -17,7 +17,9 @@ SYSTEMS = {
     "bulk": ("si8_k333", "normal", [35.6, 47.4, 71.1]),
     "element": ("si4_k332", "normal", [30, 40, 60]),  # the same per element as in bulk
 }
-CUTOFFS = {"wire": 30, "bulk": 15, "element": 30}
+CUTOFFS = {"wire": 60, "bulk": 15, "element": 40}
+# In Bohr. As they are stored, the crystals have atomic planes on the faces. These put the faces between the planes.
+SHIFTS = {"wire": (0, 0, 0), "bulk": (1.275, 1.275, 1.275), "element": (-1.275, -1.275, 1.275)}
 
 
 def pulay_force(atoms: Atoms, index: int) -> dict[str, Any]:
@@ -40,12 +42,13 @@ def pulay_force(atoms: Atoms, index: int) -> dict[str, Any]:
     return {"pulay_central": central, "pulay_simpson": simpson}
 
 
-def measure(system: str, choice: str, cutoff: float, functions: float, with_pulay: bool) -> dict[str, Any]:
+def measure(system: str, choice: str, cutoff: float, functions: float, shift: bool, with_pulay: bool) -> dict[str, Any]:
     (name, accuracy, _), keywords = SYSTEMS[system], PARTITIONS[system][choice]
     planewaves = reference(name)
     atoms, expected = (
         (planewaves.cell, planewaves.per_cell) if "kpts" in keywords else (planewaves.atoms, planewaves.result)
     )
+    atoms.translate(np.multiply(SHIFTS[system], shift * Bohr))
     atoms.calc = calculator(cutoff, functions, accuracy=accuracy, **keywords)
     energy_error, force_error = errors(energy_and_forces(atoms), expected)
     differences = (atoms.get_forces() - expected[1]) * Bohr / Hartree
@@ -67,13 +70,16 @@ def main() -> None:
     parser.add_argument("--partitions", nargs="+", choices=["paper", "ours"])
     parser.add_argument("--functions", nargs="+", type=float, help="per atom; by default the paper's three")
     parser.add_argument("--ecut", type=float, help="Ha; the paper has 60 for the wire and 40 for bulk")
+    parser.add_argument("--shift", action="store_true", help="put the faces between the atomic planes")
     parser.add_argument("--pulay", action="store_true", help="six more calculations for each row")
     given = parser.parse_args()
     records, cutoff = TimedRecords("forces"), given.ecut or CUTOFFS[given.system]
     for choice in given.partitions or PARTITIONS[given.system]:
         for functions in given.functions or SYSTEMS[given.system][2]:
-            name = f"{given.system} {choice} {cutoff:g} Ha {functions:g}" + " pulay" * given.pulay
-            records.timed(name, measure, given.system, choice, cutoff, functions, given.pulay)
+            name = (
+                f"{given.system} {choice} {cutoff:g} Ha {functions:g}" + " shift" * given.shift + " pulay" * given.pulay
+            )
+            records.timed(name, measure, given.system, choice, cutoff, functions, given.shift, given.pulay)
 
 
 if __name__ == "__main__":

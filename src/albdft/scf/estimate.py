@@ -22,7 +22,7 @@ from albdft.parallel.threads import parallel_map
 from albdft.scf.sensitivity import hardness, rigidity
 
 _JUMP, _JUMP_RANGE, _JUMP_WAVEVECTOR = 0.012, 1.75, 7.0
-_LARGE_JUMP = 5e-4  # the force error above which whole states are missing, and errors outgrow the jumps
+_LARGE_JUMP = 5e-4  # the force error, per hardness, above which whole states are missing, and errors outgrow the jumps
 _STALE, _MOST_STALE = 0.135, 1.35
 _CUTOFF, _CUTOFF_AT_FACE, _FACE_RANGE = 0.035, 0.045, 3.0
 _DENSITY = 0.15
@@ -97,7 +97,7 @@ def estimate_errors(
         sources.append((face, atoms, parts))
     on_face = _CUTOFF_AT_FACE * rigid**0.75 * np.exp(-np.min(world().all_gather(distance), axis=0) / _FACE_RANGE)
     linear = np.sqrt(world().sum(squares))
-    gain = 1 + linear / _LARGE_JUMP
+    gain = 1 + linear / (_LARGE_JUMP * hard)
     parts_by_atom = (
         linear * np.sqrt(gain),
         np.minimum(_STALE * rigid**0.75, _MOST_STALE) * np.linalg.norm(stale_forces, axis=1),
