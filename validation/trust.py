@@ -4,7 +4,9 @@ A case is "NAME ACCURACY", or "slab" for the adapted basis against a uniform one
 """
 
 import sys
+from contextlib import nullcontext
 from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any
 from unittest.mock import patch
@@ -22,10 +24,10 @@ RESULTS = Records(Path(__file__).parent / "results" / "trust.json")
 SLAB = "Al(111)"
 
 
-def measure(name: str, accuracy: str) -> dict[str, Any]:
+def measure(name: str, accuracy: str, **keywords: Any) -> dict[str, Any]:
     case = trial_cases()[name]
     atoms, expected = prepared(name, case)
-    atoms.calc = ALBDFT(accuracy=accuracy, **case.keywords)
+    atoms.calc = ALBDFT(accuracy=accuracy, **case.keywords | keywords)
     found = errors((atoms.get_potential_energy(), atoms.get_forces()), expected)
     summary = atoms.calc.summary()
     row = dict(zip(("energy_error", "force_error"), found, strict=True))
@@ -35,22 +37,20 @@ def measure(name: str, accuracy: str) -> dict[str, Any]:
     return row | {"ecut": round(summary["settings"]["ecut"] / Hartree, 1), "sizes": summary["basis_sizes"]}
 
 
-def uniform_slab(functions: int) -> dict[str, Any]:
-    """The slab at `normal`, with this many functions in every element."""
-    sizes = np.full(np.prod(trial_cases()[SLAB].partition), functions)
-    with (
-        patch("albdft.scf.electrons.basis_sizes", return_value=sizes),
-        patch("albdft.scf.engine.growth_factors", return_value=None),
-    ):
-        return measure(SLAB, "normal")
+def slab(sharing: str, functions: int) -> dict[str, Any]:
+    """At `normal`, with this many functions in all."""
+    case = trial_cases()[SLAB]
+    sizes = np.full(np.prod(case.partition), functions // np.prod(case.partition))
+    with patch("albdft.scf.electrons.basis_sizes", return_value=sizes) if sharing == "uniform" else nullcontext():
+        return measure(SLAB, "normal", basis_per_atom=functions / len(case.ideal))
 
 
 def main() -> None:
     missed, ratios = [], []
     for label in sys.argv[1:] or [*(f"{name} {accuracy}" for accuracy in PROMISES for name in trial_cases()), "slab"]:
         if label == "slab":
-            for functions in range(50, 130, 10):
-                RESULTS.get(f"{SLAB} uniform {functions}", partial(uniform_slab, functions))
+            for sharing, functions in product(["adapted", "uniform"], range(80, 280, 20)):
+                RESULTS.get(f"{SLAB} {sharing} {functions}", partial(slab, sharing, functions))
             continue
         name, accuracy = label.rsplit(" ", 1)
         row = RESULTS.get(label, partial(measure, name, accuracy))
