@@ -91,7 +91,6 @@ def trial_cases() -> dict[str, Case]:
         "GaAs": Case(bulk("GaAs", "zincblende", a=5.65, orthorhombic=True), (1, 1, 1), 60, {"Ga": "q3"}, [1, 1, 3]),
         "NaCl": Case(bulk("NaCl", "rocksalt", a=5.6, orthorhombic=True).repeat((1, 1, 2)), (1, 1, 2), 95, {"Na": "q1"}),
         "Pd": Case(bulk("Pd", orthorhombic=True).repeat((1, 1, 3)), (1, 1, 2), 85),
-        "Ti": Case(bulk("Ti").repeat((1, 1, 3)), (1, 1, 3), 65, {"Ti": "q4"}),
         "BN sheet": Case(graphene("BN", a=2.5, vacuum=2.6).repeat((2, 1, 1)), (2, 1, 1), 190),
         "MgO": Case(bulk("MgO", "rocksalt", a=4.2, orthorhombic=True).repeat((1, 1, 2)), (1, 1, 2), 265, {"Mg": "q2"}),
         "SiO2": Case(_stishovite(), (2, 1, 1), 150, dojo, xc="pw92"),

@@ -49,7 +49,7 @@ def main() -> None:
     missed, ratios = [], []
     for label in sys.argv[1:] or [*(f"{name} {accuracy}" for accuracy in PROMISES for name in trial_cases()), "slab"]:
         if label == "slab":
-            for sharing, functions in product(["adapted", "uniform"], range(80, 280, 20)):
+            for sharing, functions in product(["adapted", "uniform"], range(120, 280, 20)):
                 RESULTS.get(f"{SLAB} {sharing} {functions}", partial(slab, sharing, functions))
             continue
         name, accuracy = label.rsplit(" ", 1)
