@@ -61,6 +61,10 @@ def _stishovite() -> Atoms:
     return crystal("SiO", [(0, 0, 0), (0.306, 0.306, 0)], spacegroup=136, cellpar=[4.18, 4.18, 2.67, 90, 90, 90])
 
 
+def _indium_antimonide() -> Atoms:
+    return bulk("InSb", "zincblende", a=6.48, orthorhombic=True).repeat((1, 1, 2))
+
+
 def _iron() -> Atoms:
     atoms = bulk("Fe", a=2.87, cubic=True).repeat((1, 1, 2))
     atoms.set_initial_magnetic_moments([2.5] * 4)
@@ -89,6 +93,7 @@ def trial_cases() -> dict[str, Case]:
         "Al(111)": Case(fcc111("Al", (2, 2, 3), vacuum=8.0), (1, 1, 5), 45),
         "Ge vacancy": Case(bulk("Ge", cubic=True).repeat((1, 1, 2))[1:], (1, 1, 2), 48),
         "GaAs": Case(bulk("GaAs", "zincblende", a=5.65, orthorhombic=True), (1, 1, 1), 60, {"Ga": "q3"}, [1, 1, 3]),
+        "InSb": Case(_indium_antimonide(), (1, 1, 2), 48, {"In": "q3"}),
         "NaCl": Case(bulk("NaCl", "rocksalt", a=5.6, orthorhombic=True).repeat((1, 1, 2)), (1, 1, 2), 95, {"Na": "q1"}),
         "Pd": Case(bulk("Pd", orthorhombic=True).repeat((1, 1, 3)), (1, 1, 2), 85),
         "BN sheet": Case(graphene("BN", a=2.5, vacuum=2.6).repeat((2, 1, 1)), (2, 1, 1), 190),

@@ -20,6 +20,7 @@ from albdft.parallel.threads import parallel_map, product, shares
 _SMALLEST_SINGULAR_VALUE = 1e-5  # relative; below it a function is rounding noise
 _MOST_CYCLES = 12
 _MOST_STEPS = 8
+_STALLED, _ROUNDING = 0.8, 4.0  # a residual that stops falling within a few ε‖H‖ is as small as it can be
 _GUESS_SIZE = 2.6  # planewaves for each function
 _ROUGH_WAVEVECTOR = 0.78
 _ROUGH_OVERSAMPLING = 1.3
@@ -78,10 +79,11 @@ class BasisGenerator:
             extra = self._first_guess(element, potential, count, planewaves)[len(vectors) :]
             vectors = orthonormalise(np.vstack([vectors, extra - (extra @ vectors.T) @ vectors]))
         subspace = Subspace(hamiltonian, hamiltonian.preconditioner(vectors), planewaves.long_waves, vectors)
+        error, rounding = np.inf, _ROUNDING * np.finfo(self._dtype).eps * planewaves.kinetic.max()
         for _ in range(_MOST_CYCLES):
-            error = subspace.improve(weights, tolerance, _MOST_STEPS)
-            if error < tolerance:
-                break
+            previous, error = error, subspace.improve(weights, tolerance, _MOST_STEPS)
+            if error < tolerance or _STALLED * previous < error < rounding:
+                return subspace.vectors, min(error, tolerance)
         return subspace.vectors, error
 
     def solve(self, element: int, potential: np.ndarray, weights: np.ndarray, tolerance: float) -> float:
