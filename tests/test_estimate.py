@@ -93,3 +93,11 @@ def test_a_plan_calculates_nothing_and_refuses_too_low_a_cutoff():
     assert not calculator.results
     with pytest.raises(InputError, match="ecut allows only"):
         ALBDFT(ecut=3.0).plan(silicon())
+
+
+def test_growth_ends_when_it_does_not_lower_the_jumps(monkeypatch):
+    rounds = []
+    monkeypatch.setattr("albdft.scf.engine.growth_factors", lambda *_: np.full(3, 1.2))
+    monkeypatch.setattr("albdft.scf.electrons.Electrons.grow_basis", lambda *_: rounds.append(1) or True)
+    summary(silicon(), **SMALL)
+    assert len(rounds) == 1

@@ -5,8 +5,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.special import expit
-from systems import basis, operators, system
+from systems import SKEW_CELL, basis, operators, system
 
+from albdft.basis.generator import BasisGenerator
+from albdft.grids.discretization import Discretization
+from albdft.grids.partition import Partition
 from albdft.model.kpoints import KMesh
 from albdft.parallel.monitor import Monitor
 from albdft.solvers.base import Filling
@@ -91,3 +94,13 @@ def test_the_fronts_of_a_ring_do_not_grow_with_it():
     fronts = dissect((1, 1, 500), [(k, (k + 1) % 500) for k in range(500)])
     assert sorted(k for front in fronts for k in front.pivots) == list(range(500))
     assert max(len(front.pivots) + len(front.boundary) for front in fronts) <= 3
+
+
+def test_a_local_solve_ends_at_the_rounding_level_with_the_right_subspace():
+    atoms, found = system(["Si", "Si"]), []
+    for dtype in np.float32, np.float64:
+        d = Discretization(Partition(SKEW_CELL, (1, 1, 2), 3.5, atoms.kpoints.sampled), 40.0, 1.6, 1e-6, np.float64)
+        generator = BasisGenerator(d, atoms, dtype)
+        assert generator.solve(0, 0 * d.grid.to_real(d.grid.g_squared), 1.0 * (np.arange(12) < 6), 1e-8) <= 1e-8
+        found.append(generator.vectors[0][:6])
+    assert np.linalg.svdvals(found[0] @ found[1].T) == pytest.approx(1, abs=1e-5)

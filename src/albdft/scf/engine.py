@@ -34,6 +34,7 @@ _STALE_PER_TOLERANCE = 2.0  # a smooth change of the potential spoils a basis le
 _REFRESH_BELOW = 3.0  # the density residual at which a refresh is due, per Hartree of the basis's lag
 _PROGRESS = 0.25  # of the first residual in a basis; with no steps between refreshes the mixer would learn nothing
 _MOST_REFINEMENTS = 5  # for one geometry
+_GROWTH_PAYS = 0.9  # jumps that a larger basis left above this share have another cause
 _STEPS_TO_REFINE = 10  # with fewer left, a converged result that says it misses the promise is better than none
 
 
@@ -68,7 +69,7 @@ class Engine:
 
     def ground_state(self, structure: Structure, observe: Callable[[Step], None]) -> GroundState:
         """For the same atoms and cell as before, at any positions. After an exception the engine is spoilt."""
-        self._last = None
+        self._last, self._jumps_at_growth = None, np.inf
         with blas_threads(1):
             return self._converge(self._move_atoms(structure), observe)
 
@@ -170,7 +171,10 @@ class Engine:
     def _refine(self, estimate: Estimate) -> bool:
         """Whether a new basis, perhaps a larger one, is needed and would help."""
         factors = growth_factors(estimate, self.system, self.settings)
-        return factors is not None and (factors.max() == 1 or self._electrons.grow_basis(factors))
+        if factors is None or factors.max() == 1:
+            return factors is not None
+        before, self._jumps_at_growth = self._jumps_at_growth, float(estimate.jumps.max())
+        return self._jumps_at_growth < _GROWTH_PAYS * before and self._electrons.grow_basis(factors)
 
     def _result(
         self,
