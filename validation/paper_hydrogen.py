@@ -58,7 +58,7 @@ def draw(rows: dict[str, dict[str, Any]]) -> None:
         right.plot(row["wavenumbers"], row["first_spectrum"], style, label=CODES[code])
     left.set(xlabel="time, fs", ylabel="length of the first bond, Bohr")
     right.set(xlabel="wavenumber, cm⁻¹", ylabel="power, per cm⁻¹")
-    right.legend()
+    right.legend(loc="upper right")
     save_figure(figure, "hydrogen")
 
 
