@@ -25,7 +25,8 @@ from albdft.parallel.ownership import Ownership
 from validation.references import errors
 
 MPIEXEC = Path(sys.executable).with_name("mpiexec")
-ENVIRONMENT = os.environ | {"PYTHONPATH": str(Path(__file__).parents[1])}
+# There may be more ranks than cores, so a rank that waits must not spin.
+ENVIRONMENT = os.environ | {"PYTHONPATH": str(Path(__file__).parents[1]), "MPIR_CVAR_ENABLE_HEAVY_YIELD": "1"}
 SMALL = [
     "--accuracy",
     "md",
