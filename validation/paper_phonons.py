@@ -62,7 +62,7 @@ def compare(planewaves: dict[str, Any], rows: dict[str, dict[str, Any]]) -> None
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--ecut", type=float, default=20, help="Ha, for both codes; the paper has 60")
+    parser.add_argument("--ecut", type=float, default=60, help="Ha, for both codes")
     parser.add_argument("--functions", nargs="+", type=float, default=[15, 45], help="per atom")
     given, keywords = parser.parse_args(), PARTITIONS["wire"]["paper"]
     name, rows = f"planewaves {given.ecut:g} Ha", {}
