@@ -15,9 +15,9 @@ STEP = 0.05 * Bohr
 SYSTEMS = {
     "wire": ("si32_wire", "tight", [9, 15.75, 25.5]),
     "bulk": ("si8_k333", "normal", [35.6, 47.4, 71.1]),
-    "element": ("si4_k332", "normal", [30, 40, 60]),  # the same per element as in bulk
+    "element": ("si4_k332", "tight", [30, 40, 60]),  # the same per element as in bulk
 }
-CUTOFFS = {"wire": 60, "bulk": 15, "element": 40}
+CUTOFFS = {"wire": 60, "bulk": 40, "element": 40}
 # In Bohr. As they are stored, the crystals have atomic planes on the faces. These put the faces between the planes.
 SHIFTS = {"wire": (0, 0, 0), "bulk": (1.275, 1.275, 1.275), "element": (-1.275, -1.275, 1.275)}
 
@@ -69,7 +69,7 @@ def main() -> None:
     parser.add_argument("system", choices=SYSTEMS)
     parser.add_argument("--partitions", nargs="+", choices=["paper", "ours"])
     parser.add_argument("--functions", nargs="+", type=float, help="per atom; by default the paper's three")
-    parser.add_argument("--ecut", type=float, help="Ha; the paper has 60 for the wire and 40 for bulk")
+    parser.add_argument("--ecut", type=float, help="Ha; by default the paper's")
     parser.add_argument("--shift", action="store_true", help="put the faces between the atomic planes")
     parser.add_argument("--pulay", action="store_true", help="six more calculations for each row")
     given = parser.parse_args()
