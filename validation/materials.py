@@ -35,6 +35,7 @@ _SPLIT |= {"si8_k333": (1, 1, 2)} | dict.fromkeys(FILE_CASES, (1, 1, 2))
 CASES: dict[str, tuple[str, dict[str, Any]]] = (
     {name: (name, {}) for name in _SPLIT}
     | {f"{name}-split": (name, {"partition": partition}) for name, partition in _SPLIT.items()}
+    | {"cu2_psp8-between": ("cu2_psp8", {"partition": (1, 1, 2), "shift": 0.25})}
     | {f"{name}-tight": (name, {"accuracy": "tight"}) for name in ("si8", "si2_primitive_k444")}
 )
 
@@ -46,11 +47,16 @@ def _keywords(name: str, data: dict[str, Any]) -> dict[str, Any]:
 
 
 def deviations(name: str, keywords: dict[str, Any]) -> dict[str, Any]:
-    """From the reference of this name, whose structure has the same name or the start of it."""
+    """From the reference of this name, whose structure has the same name or the start of it.
+
+    The keyword `shift` moves the atoms by that share of the third cell vector.
+    """
     data = json.loads((DATA / f"{name}.json").read_text())
     atoms = ase.io.read(next(path for path in DATA.glob("*.extxyz") if f"{name}_".startswith(f"{path.stem}_")))
     atoms.set_initial_magnetic_moments(data.get("moments"))
-    atoms.calc = ALBDFT(log=sys.stderr, **_keywords(name, data) | keywords)
+    keywords = _keywords(name, data) | keywords
+    atoms.translate(keywords.pop("shift", 0) * atoms.cell[2])
+    atoms.calc = ALBDFT(log=sys.stderr, **keywords)
     expected = data["free_energy"] * Hartree, np.array(data["forces"]) * Hartree / Bohr
     found: dict[str, Any] = {}
     found["energy_error"], found["force_error"] = errors((atoms.get_potential_energy(), atoms.get_forces()), expected)

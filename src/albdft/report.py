@@ -18,7 +18,10 @@ from albdft.scf.results import GroundState, Step
 from albdft.scf.settings import Settings
 
 STEP_HEADING = "step    free energy (eV)   residual   seconds"
-_REMEDIES = {"jumps": "raise basis_per_atom, buffer or ecut", "cutoff": "raise ecut"}
+_REMEDIES = {
+    "jumps": "raise basis_per_atom, buffer or ecut, or translate the atoms so that no face passes through a nucleus",
+    "cutoff": "raise ecut",
+}
 _REMEDIES |= dict.fromkeys(["stale", "density"], "lower scf_tolerance")
 
 
