@@ -67,7 +67,7 @@ def _alloy() -> Liquid:
     case = _heated(reference("alsi25_k222"), 973)
     converged = PeerSettings(18, 1e-9, 54, {"mixing_mode": "TF"})
     cold = espresso_settings("alsi200cold", case, BOUND)
-    return Liquid(case, Dynamics(25, 100), converged, cold, case.cell.repeat((1, 1, 2)))
+    return Liquid(case, Dynamics(20, 100), converged, cold, case.cell.repeat((1, 1, 2)))
 
 
 def _water() -> Liquid:

@@ -1,5 +1,7 @@
 """The warm start along a trajectory."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from ase import units
@@ -10,10 +12,12 @@ from hypothesis import strategies as st
 from systems import SKEW_CELL, assert_agree, silicon, slope, solve
 
 from albdft import ALBDFT
-from albdft.basis.extrapolation import prediction_for, reversible_weights
+from albdft.basis.extrapolation import History, geometry_tangent, prediction_for, reversible_weights
 from albdft.basis.optimised.basis import OptimisedBasis
+from albdft.basis.optimised.start import smooth_functions
 from albdft.model.structure import Structure
 from albdft.scf.pace import Pace
+from albdft.scf.path_force import path_force
 from albdft.workflows import Stage, md, resume
 
 SPLIT = {"accuracy": "md", "basis": "optimised", "partition": (1, 1, 2), "smearing": 0.01 * units.Hartree}
@@ -41,6 +45,52 @@ def test_only_a_steady_pace_counts_as_a_trajectory(seed, last_step):
     prediction = prediction_for(at(length), [at(-age) for age in range(4)])
     assert prediction.is_reversible == is_steady
     assert prediction.weights.sum() == pytest.approx(1)
+
+
+def test_the_tangents_of_a_parabola_are_exact():
+    start, velocities, accelerations = np.random.default_rng(0).normal(scale=0.01, size=(3, 2, 3))
+    places = [start - age * velocities + age**2 * accelerations for age in range(4)]
+    moves, strain = geometry_tangent([Structure(SKEW_CELL, at, ("Si", "Si")) for at in places])
+    assert moves == pytest.approx(velocities, abs=1e-12)
+    assert strain == pytest.approx(0, abs=1e-12)
+    assert History(places).tangent() == pytest.approx(velocities, abs=1e-12)
+
+
+def test_the_path_force_does_the_given_work_but_stays_within_the_promise():
+    step = np.random.default_rng(0).normal(scale=0.01, size=(2, 3))
+    structures = [Structure(SKEW_CELL, -age * step, ("Si", "Si")) for age in range(4)]
+    assert np.vdot(path_force(1e-6, structures, 1e-3), step) == pytest.approx(-1e-6)
+    assert np.linalg.norm(path_force(1.0, structures, 1e-3), axis=1).max() == pytest.approx(2e-4)
+    assert not path_force(1.0, structures[:1] * 4, 1e-3).any()
+
+
+@pytest.mark.filterwarnings("ignore::albdft.AccuracyWarning")
+@pytest.mark.parametrize("kpts", [(1, 1, 1), (1, 1, 3)], ids=str)
+def test_the_pulay_work_is_the_derivative_of_the_band_energy_by_the_basis(kpts):
+    atoms = silicon()
+    atoms.calc = ALBDFT(**SPLIT, kpts=kpts, basis_per_atom=6, symmetry=False)
+    atoms.get_forces()
+    basis = atoms.calc._engine._basis.functions
+    outcome = atoms.calc._engine._last[0]
+    functions = basis._spins[0].functions
+    potential = outcome.potential[0] / 2  # not the one that the basis is stationary in
+    changes = {}
+    for k, columns in functions.items():
+        smooth = smooth_functions(basis.discretization, columns.shape[1])[0]
+        changes[k] = smooth - columns @ (columns.T @ smooth)
+
+    def band_energy(length):
+        moved = SimpleNamespace(functions={k: functions[k] + np.float32(length) * changes[k] for k in functions})
+        hamiltonians = basis._assemble(0, moved).hamiltonians(potential)
+        total = 0.0
+        for hamiltonian, matrix in zip(hamiltonians, outcome.occupied.channels, strict=True):
+            orbitals = np.vstack([matrix.orbitals[k] for k in sorted(functions)])
+            total += np.vecdot(orbitals, hamiltonian.to_dense() @ orbitals, axis=0).real @ matrix.numbers
+        return total
+
+    work = basis.operators[0].pulay_work(outcome.occupied.matrices[0], potential, changes.get)
+    assert abs(work) > 0.01
+    assert work == pytest.approx((band_energy(0.1) - band_energy(-0.1)) / 0.2, abs=2e-4)
 
 
 def test_a_failed_check_adds_a_step_and_comes_again_soon():

@@ -17,7 +17,9 @@ from albdft.parallel.threads import product
 GEOMETRIES_KEPT = 4  # along a trajectory
 _GEOMETRIES_FITTED = 3  # elsewhere
 _OFF_COURSE = 0.35  # the share of a step by which a trajectory may miss its prediction
-_SHARE = 0.75  # keeps the history stable while a correction is less than 1.5 times too long
+_SHARE = 0.85  # keeps the history stable while a correction is less than 1.34 times too long
+# The derivative at the newest of four geometries. Up to the third order its error is odd in time, as the derivative is.
+_TANGENT_WEIGHTS = 5 / 3, -5 / 2, 1.0, -1 / 6
 _STRAIN_LENGTH = 1.0  # Bohr; a strain counts as a move of every atom by this much
 
 
@@ -46,6 +48,13 @@ def _step(new: Structure, old: Structure) -> np.ndarray:
     moves = displacement(new.cell, new.positions, old.fractional @ new.cell)
     strain = np.linalg.solve(old.cell, new.cell) - np.eye(3)
     return np.append(moves, _STRAIN_LENGTH * len(moves) ** 0.5 * strain)
+
+
+def geometry_tangent(structures: list[Structure]) -> tuple[np.ndarray, np.ndarray]:
+    """Return the moves of the atoms and the strain in one step of a trajectory, at its newest geometry."""
+    steps = [_step(structures[0], structure) for structure in structures]
+    tangent = -(np.array(_TANGENT_WEIGHTS) @ steps).reshape(-1, 3)
+    return tangent[:-3], tangent[-3:]
 
 
 def reversible_weights(count: int) -> np.ndarray:
@@ -111,6 +120,17 @@ class History:
             self.past = [array + change for array in self.past]
         self._share = 0.0
 
+    @property
+    def is_complete(self) -> bool:
+        return len(self.past) == GEOMETRIES_KEPT
+
+    def tangent(self) -> np.ndarray:
+        """Return the change in one step of a trajectory, at its newest geometry. The history must be complete."""
+        tangent = _TANGENT_WEIGHTS[0] * self.past[0]
+        for weight, array in zip(_TANGENT_WEIGHTS[1:], self.past[1:], strict=True):
+            tangent += weight * array
+        return tangent
+
     def mapped(self, change: Callable[[np.ndarray], np.ndarray]) -> Self:
         """Return the history on other functions, or on another grid."""
         return type(self)(map(change, self.past))
@@ -140,8 +160,17 @@ class ColumnHistory(History):
             self.past = [np.hstack([columns, aligned[:, before:]]) for columns in self.past]
         return aligned
 
+    def hold(self, converged: np.ndarray) -> None:
+        """Make the next `record` move the history by its difference from this solution, so that it keeps its lag."""
+        if self.is_complete:
+            aligned = self._align(converged)
+            self.past.append(aligned)
+
     def record(self, found: np.ndarray, ranks: Communicator | None = None) -> None:
-        super().record(self._align(found, ranks))
+        aligned = self._align(found, ranks)
+        if len(self.past) > GEOMETRIES_KEPT:  # The last one is held.
+            aligned = aligned + self.past[0] - self.past.pop()
+        super().record(aligned)
 
     def add(self, found: np.ndarray, ranks: Communicator | None = None) -> None:
         """Add the solution at a geometry that was not predicted."""

@@ -1,6 +1,6 @@
 """What the SCF loop asks of a basis. Potentials and densities here are those of each spin, on the uniform grid."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
@@ -116,6 +116,12 @@ class Judged(Protocol):
     def remember(self, outcome: Outcome) -> None:
         """Add the solution of this geometry to the history. Any further steps converge the basis in full."""
 
+    def lag_work(self, outcome: Outcome) -> float:
+        """Return the energy that its own motion adds in one step of a trajectory, or zero if it cannot tell.
+
+        It follows `remember`.
+        """
+
     def resize(self, outcome: Outcome) -> bool:
         """Return whether the next steps will change its size, because the atoms have moved."""
 
@@ -182,7 +188,7 @@ class LocalFunctions(Judged, Protocol):
     projectors: list[NonlocalPotential]  # of each spin
 
     @property
-    def operators(self) -> list[Operators]:
+    def operators(self) -> Sequence[Operators]:
         """The operators of each spin, in the present functions."""
 
     def extrapolate(self, prediction: Prediction, carry: Carry | None) -> None: ...

@@ -186,6 +186,9 @@ class SolvedLocalBasis:
         with self._monitor.stage("density"):
             return np.array([o.hubbard_occupations(matrix) for o, matrix in pairs]) * self._system.spins / 2
 
+    def lag_work(self, outcome: Outcome) -> float:
+        return self.functions.lag_work(outcome)
+
     def resize(self, outcome: Outcome) -> bool:
         return self.functions.resize(outcome)
 

@@ -17,6 +17,7 @@ from albdft.parallel.threads import blas_threads
 from albdft.scf.bases import basis_and_terms
 from albdft.scf.hubbard import HubbardOccupations
 from albdft.scf.loop import SelfConsistency, Solution
+from albdft.scf.path_force import path_force
 from albdft.scf.results import GroundState, Step
 from albdft.scf.trail import Trail
 from albdft.terms.dispersion import dispersion
@@ -25,7 +26,8 @@ _COLD_RESIDUAL = 0.15  # typical of superposed atoms
 _LONGEST_MOVE = 1.0  # Bohr; after a longer one the last states are no better than the atoms', and may mislead
 _CHECK_TOLERANCE = 0.3  # of the usual one
 _CHECK_STEPS = 2  # at least
-_SLOW_STEPS = 6  # New functions and soft modes lower the energy slowly.
+_SLOW_STEPS = 6  # Soft modes lower the energy slowly.
+_RESIZING_STEPS = 3  # one that adds functions, and two that fill them
 _STALE_ENERGY = 0.01  # Bohr; times the promised force error, it is an energy per atom
 _MOST_ROUNDS = 5
 _LOST_MOMENT = 0.2  # of the magnetisation of the free atoms
@@ -100,9 +102,11 @@ class Engine:
             solution = self._iteration.solve(density, residual, observe, least_steps)
             self._iteration = None
             self._remember(solution, prediction)
-            if prediction.is_reversible:
-                self._trail.pace.count(solution.steps)
-            return self._checked(solution, observe) if self._trail.pace.is_check_due else self._result(solution)
+            if not prediction.is_reversible:
+                return self._result(solution)
+            self._trail.pace.count(solution.steps)
+            state = self._result(solution, is_lagging=True)
+            return self._checked(solution, state.forces, observe) if self._trail.pace.is_check_due else state
 
     def _self_consistency(self, settings: Settings) -> SelfConsistency:
         parts = self._terms, self._basis, self._ranks, self._monitor, self._hubbard
@@ -131,21 +135,21 @@ class Engine:
             self._remember(solution, Prediction(np.ones(1), kept=1))
         return solution
 
-    def _checked(self, solution: Solution, observe: Callable[[Step], None]) -> GroundState:
-        """Return the fully converged state, with the error of the solution's forces.
+    def _checked(self, solution: Solution, forces: np.ndarray, observe: Callable[[Step], None]) -> GroundState:
+        """Return the fully converged state, with the error of these forces of the solution.
 
         Only here does the basis change its size, because the step in the energy can be measured and undone.
         """
-        forces = self._result(solution).forces
         self._last = None
         solution = self._caught_up(solution, observe)
         state = self._result(solution)
         error = float(np.linalg.norm(state.forces - forces, axis=1).max())
         self._trail.pace.judge(error / self.settings.force_error)
         if self._basis.resize(solution.outcome):
-            resized = self._converged_further(solution, _SLOW_STEPS, observe)
+            resized = self._converged_further(solution, _RESIZING_STEPS, observe)
             self._basis.remember(resized.outcome)
-            self._trail.energy_offset += solution.energies.free - resized.energies.free
+            if len(self._trail.structures) > 1:  # Otherwise the energy has just taken a step anyway.
+                self._trail.energy_offset += solution.energies.free - resized.energies.free
             state = self._result(resized)
         return replace(state, checked_error=error)
 
@@ -198,13 +202,25 @@ class Engine:
             self._hubbard.place_atoms(self.system, prediction)
         return density, prediction
 
-    def _result(self, solution: Solution) -> GroundState:
-        """Return the ground state with its forces, and keep what its stress will need."""
+    def _path_force(self, outcome: Outcome, density: np.ndarray) -> np.ndarray:
+        work = self._basis.lag_work(outcome)
+        with self._monitor.stage("forces"):
+            work += self._terms.lag_work(density, outcome.potential, self._trail.bonding.tangent())
+        return path_force(work, self._trail.structures, self.settings.force_error)
+
+    def _result(self, solution: Solution, is_lagging: bool = False) -> GroundState:
+        """Return the ground state with its forces, and keep what its stress will need.
+
+        A solution `is_lagging` if it has had only the fixed effort of a trajectory.
+        """
         outcome = solution.outcome
         nonlocal_energy, forces = self._ranks.broadcast(self._basis.nonlocal_term(outcome.occupied))
         with self._monitor.stage("forces"):
-            local_forces = self._terms.forces(self._terms.coefficients(outcome.density), outcome.potential)
-            forces = self._ranks.broadcast(forces + local_forces)
+            density = self._terms.coefficients(outcome.density)
+            forces = forces + self._terms.forces(density, outcome.potential)
+        if is_lagging:
+            forces = forces + self._path_force(outcome, density)
+        forces = self._ranks.broadcast(forces)
         if self._hubbard:
             nonlocal_energy -= self._hubbard.interaction
         kinetic_energy = solution.energies.kinetic - nonlocal_energy

@@ -112,6 +112,10 @@ class LocalTerms:
             self._last_forces = input_potential, self._ions.forces(couplings) + self._electrostatics.pair_forces
         return self._last_forces[1]
 
+    def lag_work(self, density: np.ndarray, input_potential: np.ndarray, change: np.ndarray) -> float:
+        """Return ∫ (V_out - V_in) δρ, for a change of the density beyond that of the rigid atoms."""
+        return self._grid.integrate((self.potential(density) - input_potential) * self.by_spin(change))
+
     def rigid_forces(self, potential: np.ndarray) -> np.ndarray:
         """Return the forces that a potential exerts on the densities of free atoms."""
         return self._ions.forces([(self._atom_forms, self._grid.to_fourier(potential.mean(axis=0)))])

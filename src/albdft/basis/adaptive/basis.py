@@ -108,6 +108,9 @@ class AdaptiveBasis:
         for basis in self._spins:
             basis.remember()
 
+    def lag_work(self, outcome: Outcome) -> float:
+        return 0.0
+
     def resize(self, outcome: Outcome) -> bool:
         return False  # It has done so in `place_atoms`.
 

@@ -20,6 +20,7 @@ from albdft.basis.optimised.estimate import (
     starvation_errors,
 )
 from albdft.basis.optimised.finer import space_errors
+from albdft.basis.optimised.following import FIRST_TRUST, HARD_ATOMS, SOFT_ATOMS, SOLVER_TOLERANCES
 from albdft.basis.optimised.levels import optimised_levels
 from albdft.basis.optimised.sizes import USUAL_SLACK, first_sizes, next_size, size_on_trajectory
 from albdft.basis.optimised.space import Embedding, discretization_for, least_penalty
@@ -31,7 +32,6 @@ from albdft.basis.stored import State, section, under
 from albdft.dg.axis_operators import AxisOperators
 from albdft.dg.column_operators import ColumnOperators
 from albdft.dg.matrix import DensityMatrix
-from albdft.dg.operators import Operators
 from albdft.errors import InputError
 from albdft.grids.discretization import Discretization
 from albdft.model.sensitivity import kinetic_energy_per_electron
@@ -60,10 +60,6 @@ _NEAR_THE_END = 3.0  # times the tolerances; the next step may meet them
 _REACHED_BY_STEPS = 0.95  # the share of the allowed error that may be left when the iteration has converged
 _LEAST_SHIFT = 0.5  # Hartree
 _REPORTED_FILLING = 1e-5
-# On a trajectory:
-_FOLLOWING_STEPS = 2, 4  # of conjugate gradients, for soft atoms and for hard ones
-_FOLLOWING_TOLERANCES = 3.0, 0.45  # of the solver in the first SCF step and in the others, over that of the SCF
-_FIRST_TRUST = 0.5  # The rest of the first residual is the lag of the predicted basis.
 
 
 class OptimisedBasis:
@@ -106,7 +102,7 @@ class OptimisedBasis:
         if earlier:
             embedding = Embedding(earlier.discretization, discretization)
             self._spins = [basis.embedded(embedding) for basis in earlier._spins]
-        self.operators: list[Operators] = []
+        self.operators: list[ColumnOperators] = []
         self._space_errors: dict[str, np.ndarray] = {}  # of the last estimate in a finer space ...
         self._their_age = 0  # ... which was this many geometries ago
         if earlier and earlier._settings == settings:
@@ -154,7 +150,7 @@ class OptimisedBasis:
     def _space_of(self, spin: int) -> Space:
         return replace(self._space, projectors=self.projectors[spin])
 
-    def _assemble(self, spin: int, basis: SpinBasis) -> Operators:
+    def _assemble(self, spin: int, basis: SpinBasis) -> ColumnOperators:
         projectors = self.projectors[spin]
         kpoints = self._system.kpoints.points
         parts = self.discretization, self.ownership, dict(basis.functions), projectors, kpoints
@@ -218,7 +214,8 @@ class OptimisedBasis:
             reduction = min(reduction, 0.03)
         most = round(-4 * log10(reduction))
         if self._is_following:
-            return Effort(0.0, _FOLLOWING_STEPS[self._is_hard] if self._is_rough else most // 2 + 1)
+            steps, caution = HARD_ATOMS if self._is_hard else SOFT_ATOMS
+            return Effort(0.0, steps if self._is_rough else most // 2 + 1, caution=caution)
         return Effort(reduction, most, self._momentum)
 
     def _improve(self, potential: np.ndarray, residual: float, occupied: Occupied, carry: Carry | None) -> None:
@@ -269,8 +266,8 @@ class OptimisedBasis:
         self._steps_taken += 1
         if self._is_following:
             taken = len(self._density_residuals)
-            tolerance = _FOLLOWING_TOLERANCES[taken > 0] * self._settings.scf_tolerance
-            return Adaptation(True, tolerance, spoils_secant=taken < 2, trust=1.0 if taken else _FIRST_TRUST)
+            tolerance = SOLVER_TOLERANCES[taken > 0] * self._settings.scf_tolerance
+            return Adaptation(True, tolerance, spoils_secant=taken < 2, trust=1.0 if taken else FIRST_TRUST)
         if self._refined_at is not None:  # New functions change the density far more than the last steps of mixing.
             return Adaptation(True, tolerance, spoils_secant=self._steps_taken <= self._refined_at + _UNSETTLED_STEPS)
         is_unsettled = self._steps_taken <= _UNSETTLED_STEPS
@@ -350,6 +347,11 @@ class OptimisedBasis:
             basis.remember(matrix)
         self._is_following = False
 
+    def lag_work(self, outcome: Outcome) -> float:
+        of_spins = zip(self.operators, outcome.occupied.matrices, outcome.potential, self._spins, strict=True)
+        with self._monitor.stage("forces"):
+            return sum(operators.pulay_work(matrix, v, basis.tangent) for operators, matrix, v, basis in of_spins)
+
     def resize(self, outcome: Outcome) -> bool:
         if self._settings.basis_per_atom is not None:
             return False
@@ -359,7 +361,11 @@ class OptimisedBasis:
             sizes = [min(size_on_trajectory(of_spin[k], self._aim_of_a_spin), self._most) for of_spin in spectra]
             if max(sizes) != max(len(of_spin[k]) for of_spin in spectra):
                 self._new_sizes[k] = max(sizes)
-        return any(self.ownership.communicator.all_gather(bool(self._new_sizes)))
+        if not any(self.ownership.communicator.all_gather(bool(self._new_sizes))):
+            return False
+        for basis, matrix in zip(self._spins, matrices, strict=True):
+            basis.hold(matrix)
+        return True
 
     def optimised_levels(self, outcome: Outcome) -> int | None:
         fillings = outcome.occupied.occupations.bounds

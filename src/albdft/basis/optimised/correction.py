@@ -125,7 +125,10 @@ class _LevelShift:
 
 
 class Correction:
-    """One run of conjugate gradients for D. `errors` is each element's share of r·K r."""
+    """One run of conjugate gradients for D. `errors` is each element's share of r·K r.
+
+    `caution` scales the level shift.
+    """
 
     def __init__(
         self,
@@ -134,6 +137,7 @@ class Correction:
         matrix: DensityMatrix,
         bases: dict[int, np.ndarray],
         naturals: dict[int, NaturalOrbitals],
+        caution: float,
     ) -> None:
         self._space = space
         self._own = space.ownership.own
@@ -142,7 +146,7 @@ class Correction:
         rows = matrix.transformed({k: natural.to_rows for k, natural in naturals.items()})
         self._gradient = gradient = Gradient(space, potential, rows, {k: n.energies for k, n in naturals.items()})
         self._preconditioner = Preconditioner(space.kinetic, space.shift, space.ownership, faces, gradient.cosines)
-        shift = _LEVEL_SHIFT[0] + _LEVEL_SHIFT[1] * space.shift
+        shift = caution * (_LEVEL_SHIFT[0] + _LEVEL_SHIFT[1] * space.shift)
         self._shifts = parallel_dict(lambda k: _LevelShift(bases[k], naturals[k], shift), self._own)
         self._residuals: dict[int, np.ndarray] = {}
         self._directions: dict[int, np.ndarray] = {}

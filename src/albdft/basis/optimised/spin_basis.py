@@ -30,6 +30,7 @@ class Effort(NamedTuple):
     most: int
     momentum: float = 0.0  # the share of the last change of the basis that is added to this one
     clears_padding: bool = False  # the rows that stand for sin 0
+    caution: float = 1.0  # the share of the usual level shift
 
 
 class Findings(NamedTuple):
@@ -93,7 +94,7 @@ class SpinBasis:
         """Keep the leading natural orbitals, and lower the energy over them. Every rank must call it."""
         with self._monitor.stage("basis"):
             naturals, sizes = self._naturals(matrix, sizing)
-            correction = Correction(space, potential, matrix, self.functions, naturals)
+            correction = Correction(space, potential, matrix, self.functions, naturals, effort.caution)
             errors = correction.errors
             for step in range(effort.most):
                 if step and correction.errors.sum() < effort.reduction * errors.sum():
@@ -171,6 +172,11 @@ class SpinBasis:
 
         self._monitor.over_elements("basis", record, list(self.functions))
 
+    def hold(self, matrix: DensityMatrix) -> None:
+        """Note the converged X before a change of size. The history then takes on that change alone."""
+        precise = matrix.precise()
+        parallel_dict(lambda k: self._past[k].hold(self._weighted(k, precise.diagonal(k))), self.functions)
+
     def extrapolate(self, prediction: Prediction, carry: SpinCarry | None) -> None:
         """Predict X, not its span: that would give the noise of the weakest functions the weight of the fullest."""
 
@@ -184,6 +190,17 @@ class SpinBasis:
                 carry(k, Transition(overlap, overlap))
 
         self._monitor.over_elements("basis", advance, [k for k, history in self._past.items() if history.past])
+
+    def tangent(self, element: int) -> np.ndarray:
+        """Return the change of the functions in one step of a trajectory, outside their span."""
+        basis = self.functions[element]
+        past = self._past[element]
+        if not past.is_complete:
+            return np.zeros_like(basis)
+        change = past.tangent()
+        change -= basis @ (basis.T @ change)
+        from_weighted = np.linalg.inv((basis.T @ past.past[0]).astype(float))
+        return change @ from_weighted.astype(basis.dtype)
 
     def export_state(self) -> State:
         state: State = {}

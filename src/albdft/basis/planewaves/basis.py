@@ -232,6 +232,9 @@ class PlanewaveBasis:
     def refine(self, estimate: Estimate) -> bool:
         return False
 
+    def lag_work(self, outcome: Outcome) -> float:
+        return 0.0
+
     def resize(self, outcome: Outcome) -> bool:
         return False
 
