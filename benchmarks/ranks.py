@@ -1,4 +1,4 @@
-"""Time, memory and traffic of bulk Si₂₁₆ at `md` on single-threaded ranks: python -m benchmarks.ranks [RANKS ...]"""
+"""Time, memory and traffic of bulk Si₅₁₂ at `md` on single-threaded ranks: python -m benchmarks.ranks [RANKS ...]"""
 
 import json
 import os
@@ -12,44 +12,66 @@ from typing import Any
 
 from albdft import ALBDFT
 from albdft.parallel.world import world
+from benchmarks.compare import SYSTEMS
 from validation.records import Records
-from validation.references import errors, reference
+from validation.references import errors, read_cell
 
 RESULTS = Records(Path(__file__).parent / "results" / "ranks.json")
+_KEYWORDS = {"accuracy": "md", "basis": "optimised", "solver": "iterative"}
 
 
-def on_each_rank() -> None:
-    case = reference("si8_k333")
+def _peak_gb() -> float:
+    return round(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9, 3)
+
+
+def idle() -> dict[str, Any]:
+    """Return the memory of a process that has loaded the kernels for a job of next to no size."""
+    ALBDFT(**_KEYWORDS, partition=(2, 2, 2), ecut=30, basis_per_atom=12).get_forces(read_cell("si8"))
+    return {"idle_gb": max(world().all_gather(_peak_gb()))}
+
+
+def ground_state() -> dict[str, Any]:
+    case = SYSTEMS["si512"]()
     atoms = case.atoms
-    atoms.calc = ALBDFT(accuracy="md", basis="adaptive", smearing=case.smearing)
+    atoms.calc = ALBDFT(**_KEYWORDS, smearing=case.smearing, partition=(5, 5, 5))
     force_error = errors((atoms.get_potential_energy(), atoms.get_forces()), case.result)[1]
-    summary, peak = atoms.calc.summary(), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
-    ranks = world().gather((round(peak, 2), json.loads(json.dumps(getattr(world(), "traffic", {})))))
-    if ranks:
-        row = {key: summary[key] for key in ("free_energy", "scf_steps")} | {"force_error": force_error}
-        row |= {"peak_gb": [peak for peak, _ in ranks], "messages_and_bytes": ranks[0][1]}
-        print(json.dumps(row | {"timings": {stage: round(value, 1) for stage, value in summary["timings"].items()}}))
+    summary = atoms.calc.summary()
+    traffic = {kind: list(counts) for kind, counts in getattr(world(), "traffic", {}).items()}
+    return {
+        "free_energy": summary["free_energy"],
+        "scf_steps": summary["scf_steps"],
+        "force_error": force_error,
+        "states": len(atoms.calc.get_eigenvalues()),
+        "forecast_gb": round(atoms.calc.plan(atoms)["memory_GB"], 2),
+        "peak_gb": world().all_gather(_peak_gb()),
+        "messages_and_bytes": traffic,
+        "timings": {stage: round(value, 1) for stage, value in summary["timings"].items()},
+    }
+
+
+_JOBS = {"--idle": idle, "--ground-state": ground_state}
+
+
+def _launched(ranks: int, job: str) -> dict[str, Any]:
+    launcher = [Path(sys.executable).with_name("mpiexec"), "-n", str(ranks)]
+    command = [*launcher, sys.executable, "-W", "ignore", "-m", "benchmarks.ranks", job]
+    return json.loads(subprocess.check_output(command, env=os.environ | {"OMP_NUM_THREADS": "1"}))
 
 
 def measure(ranks: int) -> dict[str, Any]:
-    command = [
-        Path(sys.executable).with_name("mpiexec"),
-        "-n",
-        str(ranks),
-        sys.executable,
-        "-m",
-        "benchmarks.ranks",
-        "--rank",
-    ]
+    row = _launched(min(ranks, 2), "--idle")
     start = time.perf_counter()
-    output = subprocess.check_output(command, env=os.environ | {"OMP_NUM_THREADS": "1"})
-    return {"seconds": round(time.perf_counter() - start, 1)} | json.loads(output)
+    row |= _launched(ranks, "--ground-state")
+    return {"seconds": round(time.perf_counter() - start, 1)} | row
 
 
 def main() -> None:
-    if sys.argv[1:] == ["--rank"]:
-        return on_each_rank()
-    for ranks in sys.argv[1:] or ["1", "2", "4"]:
+    if sys.argv[1:] and sys.argv[1] in _JOBS:
+        row = _JOBS[sys.argv[1]]()
+        if world().rank == 0:
+            print(json.dumps(row))
+        return
+    for ranks in sys.argv[1:] or ["1", "2", "4", "8"]:
         RESULTS.get(ranks, partial(measure, int(ranks)))
 
 

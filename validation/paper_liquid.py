@@ -1,7 +1,6 @@
-"""Figures 5 and 6 of the paper, liquid Al-Si at 973 K: python -m validation.paper_liquid structure|cost"""
+"""Figures 5 and 6 of the paper, liquid Al-Si at 973 K: python -m validation.paper_liquid"""
 
 import argparse
-import json
 from functools import partial
 from typing import Any
 
@@ -26,6 +25,7 @@ KEYWORDS = {"accuracy": "md", "smearing": TEMPERATURE * kB, "partition": (1, 1, 
 FUNCTIONS = 13
 BLOCKS = 5
 RECORDS = TimedRecords("liquid")
+SETTLING_STEPS = 40  # of the 200 atoms
 
 
 def stage(steps: int, temperature: float = TEMPERATURE) -> Stage:
@@ -54,6 +54,17 @@ def structure(code: str, cutoff: float, steps: int, start: dict[str, Any]) -> di
     return row | correlations(ase.io.read(folder / "trajectory.extxyz", ":"))
 
 
+def full_size(steps: int) -> dict[str, Any]:
+    """The paper's 200 atoms in albdft's choice of basis: eight copies of a liquid, with velocities of their own."""
+    atoms = read_cell("alsi25").repeat(2)
+    atoms.set_momenta(None)
+    folder = RUNS / f"liquid-full-{steps}"
+    solver = ALBDFT(accuracy="md", smearing=TEMPERATURE * kB, symmetry=False)
+    stages = [stage(SETTLING_STEPS), stage(steps)]
+    row = run_dynamics(atoms, solver, folder, stages, seed=1, checkpoint_interval_s=300)
+    return row | correlations(ase.io.read(folder / "trajectory.extxyz", f"-{steps}:"))
+
+
 def correlations(frames: list[Atoms]) -> dict[str, Any]:
     """Each g(r), with the standard error of its mean over consecutive blocks."""
     parts = [frames[n * len(frames) // BLOCKS : (n + 1) * len(frames) // BLOCKS] for n in range(BLOCKS)]
@@ -71,12 +82,12 @@ def correlations(frames: list[Atoms]) -> dict[str, Any]:
 def draw(rows: dict[str, dict[str, Any]]) -> None:
     total, reduced = Figure(figsize=(6, 3.6), layout="constrained"), Figure(figsize=(9, 5.4), layout="constrained")
     first, panels = total.subplots(), reduced.subplots(2, 2, sharex=True).ravel()
-    for (code, row), style in zip(rows.items(), ["-", "--"], strict=False):
+    for (label, row), style in zip(rows.items(), ["-", "--", "-."], strict=False):
         r = np.array(row["r"])
         curves = [(first, "total", 0, 1)] + [(axes, name, 1, r) for axes, name in zip(panels, row["g"], strict=True)]
         for axes, name, offset, scale in curves:
             mean, error = scale * (np.array(row["g"][name]) - offset), scale * np.array(row["error"][name])
-            axes.plot(r, mean, style, label=CODES[code])
+            axes.plot(r, mean, style, label=label)
             axes.fill_between(r, mean - error, mean + error, alpha=0.25)
             axes.set(xlim=(1.5, 7.5), xlabel="r, Å", ylabel=f"{name} G(r), Å" if offset else "total g(r)")
     for figure, name in (total, "pair_correlation"), (reduced, "reduced_pair_correlation"):
@@ -84,37 +95,21 @@ def draw(rows: dict[str, dict[str, Any]]) -> None:
         save_figure(figure, name)
 
 
-def cost(repeat: int, steps: int) -> dict[str, Any]:
-    atoms, solver = (
-        read_cell("alsi25").repeat(repeat),
-        ALBDFT(accuracy="md", basis="adaptive", smearing=TEMPERATURE * kB),
-    )
-    folder = RUNS / f"liquid-cost-{len(atoms)}-{steps}"
-    row = run_dynamics(atoms, solver, folder, [stage(steps)], seed=1, checkpoint_interval_s=300)
-    settings = json.loads((folder / "result.json").read_text())["settings"]
-    return row | {key: settings[key] for key in ("ecut", "partition", "buffer", "basis_per_atom")}
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    commands = parser.add_subparsers(dest="command", required=True)
-    small = commands.add_parser("structure", help="pair correlations of 50 atoms, from both codes")
-    small.add_argument("--steps", type=int, default=415)
-    small.add_argument("--ecut", type=float, default=10, help="Ha, for albdft; the paper has 10")
-    small.add_argument("--planewave-ecut", type=float, default=8, help="Ha")
-    small.add_argument("--codes", nargs="+", choices=CODES, default=list(CODES))
-    large = commands.add_parser("cost", help="time per step and drift of the 200-atom cell, with the preset md")
-    large.add_argument("--steps", type=int, default=30)
-    large.add_argument("--repeat", type=int, default=2, help="copies of the 25-atom cell along each axis")
+    parser.add_argument("--full-steps", type=int, default=500, help="of the 200 atoms, after they have settled")
+    parser.add_argument("--steps", type=int, default=415, help="of the 50 atoms")
+    parser.add_argument("--ecut", type=float, default=10, help="Ha, for the 50 atoms in albdft; the paper has 10")
+    parser.add_argument("--planewave-ecut", type=float, default=8, help="Ha")
+    parser.add_argument("--codes", nargs="+", choices=CODES, default=list(CODES), help="for the 50 atoms")
     given = parser.parse_args()
-    if given.command == "cost":
-        RECORDS.get(f"cost {25 * given.repeat**3} atoms {given.steps} steps", partial(cost, given.repeat, given.steps))
-        return
-    start, rows = RECORDS.get("melt", partial(melt, given.ecut)), {}
+    full = RECORDS.get(f"200 atoms {given.full_steps} steps", partial(full_size, given.full_steps))
+    rows = {"albdft, 200 atoms": full}
+    start = RECORDS.get("melt", partial(melt, given.ecut))
     for code in given.codes:
         cutoff = given.ecut if code == "albdft" else given.planewave_ecut
         name = f"{code} {cutoff:g} Ha {given.steps} steps"
-        rows[code] = RECORDS.get(name, partial(structure, code, cutoff, given.steps, start))
+        rows[f"{CODES[code]}, 50 atoms"] = RECORDS.get(name, partial(structure, code, cutoff, given.steps, start))
     draw(rows)
 
 

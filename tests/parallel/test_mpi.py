@@ -14,6 +14,7 @@ import ase.io
 import numpy as np
 import pytest
 import ranks_script
+from ase.build import bulk
 from ase.units import Ha
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -23,6 +24,7 @@ from systems import silicon, solve
 from albdft.cli.main import main
 from albdft.parallel.communicator import Communicator
 from albdft.parallel.ownership import Ownership
+from albdft.parallel.state_matrices import StateAlgebra
 from validation.references import errors
 
 MPIEXEC = Path(sys.executable).with_name("mpiexec")
@@ -95,6 +97,46 @@ def test_any_number_of_ranks_agrees_with_one(ranks, serial, tmp_path):
     done = launch(ranks, ranks_script.__file__, "calculate", tmp_path, *CASES_OF_RANKS[ranks])
     assert (done.returncode, done.stderr) == (0, "")
     assert_same_results(tmp_path, serial, CASES_OF_RANKS[ranks])
+
+
+def test_shared_grids_and_matrices_agree_with_whole_ones(tmp_path):
+    done = launch(4, ranks_script.__file__, "share_out", tmp_path)
+    assert (done.returncode, done.stderr) == (0, "")
+
+
+@pytest.mark.parametrize(("count", "dtype", "tolerance"), [(5, np.float64, 1e-12), (300, np.complex64, 1e-4)])
+def test_panels_give_the_ritz_vectors(count, dtype, tolerance):
+    ranks_script.assert_ritz_vectors(Communicator(), count, dtype, tolerance)
+
+
+def test_nearly_dependent_vectors_become_orthonormal_in_a_few_passes():
+    random = np.random.default_rng(0)
+    vectors = (random.normal(size=(400, 150)) * np.logspace(0, -5, 150) @ random.normal(size=(150, 150))).astype("f4")
+    algebra = StateAlgebra(150, Communicator())
+    doubts = []
+    for _ in range(4):
+        white, is_dependent = algebra.whitening(vectors)
+        vectors = algebra.combine(vectors, white)
+        doubts.append(is_dependent)
+    assert doubts[0] and not doubts[-1]
+    assert vectors.T @ vectors == pytest.approx(np.eye(150), abs=1e-5)
+
+
+def test_a_dry_run_forecasts_for_other_ranks(tmp_path, capsys):
+    ase.io.write(tmp_path / "si.extxyz", bulk("Si", cubic=True))
+    job = ["scf", str(tmp_path / "si.extxyz"), "--repeat", "10", "10", "10", "--accuracy", "md", "--json"]
+    plans = []
+    for ranks in ("10", "100"):
+        assert main([*job, "--dry-run", "--ranks", ranks]) == 0
+        plans.append(json.loads(capsys.readouterr().out))
+    few, many = plans
+    assert many["settings"]["ranks"] == 100
+    assert "100 ranks of 1 thread" in many["text"] and "forecast" in many["text"]
+    assert 4 < few["memory_GB"] / many["memory_GB"] < 10
+    assert 7 < few["seconds"] / many["seconds"] < 11
+    assert main([*job, "--dry-run", "--ranks", "0"]) == 2
+    assert main([*job, "--ranks", "2"]) == 2
+    assert "mpiexec" in capsys.readouterr().err
 
 
 @pytest.mark.filterwarnings("ignore::albdft.AccuracyWarning")

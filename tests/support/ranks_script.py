@@ -11,7 +11,12 @@ from ase.parallel import world
 from systems import silicon
 
 from albdft import ALBDFT, AccuracyWarning
+from albdft.calculator.inputs import system_from
+from albdft.grids.uniform import UniformGrid
+from albdft.parallel.slabs import joined, slabs
+from albdft.parallel.state_matrices import StateAlgebra
 from albdft.parallel.world import world as launched_ranks
+from albdft.terms.local_terms import LocalTerms
 
 SMALL = {"accuracy": "md", "ecut": 110.0, "smearing": 0.3, "scf_tolerance": 1e-6, "partition": (1, 1, 3)}
 ADAPTIVE = {"buffer": 2.0}
@@ -55,8 +60,50 @@ def differ(folder):
     atoms.get_forces()
 
 
+def assert_ritz_vectors(ranks, count, dtype, tolerance):
+    """The Ritz vectors of a skew basis of the whole space are the eigenvectors."""
+    random = np.random.default_rng(0)
+    real, imaginary = random.normal(size=(2, 2, count, count)) / count**0.5
+    noise = real + 1j * imaginary if np.dtype(dtype).kind == "c" else real
+    matrix = noise[0] + noise[0].conj().T
+    basis = (np.eye(count) + noise[1] / 3) * random.uniform(0.1, 10, count)
+    own = slabs(count, ranks)[ranks.rank]
+    vectors = basis[own].astype(dtype)
+    algebra = StateAlgebra(count, ranks)
+    white, is_dependent = algebra.whitening(vectors)
+    rotation = algebra.ritz_rotation(vectors, (matrix @ basis)[own].astype(dtype), white)
+    ritz = joined(algebra.combine(vectors, rotation), ranks, 0)
+    assert not is_dependent
+    assert np.abs((ritz * np.linalg.eigvalsh(matrix)) @ ritz.conj().T - matrix).max() < tolerance
+
+
+def share_out(folder):
+    """The first two axes of the grid have fewer planes than there are ranks."""
+    from albdft.parallel import mpi
+
+    ranks = launched_ranks()
+    mpi._MOST_SUMMED = 1000
+    assert np.array_equal(ranks.sum(np.arange(2500.0)), ranks.size * np.arange(2500.0))
+    assert_ritz_vectors(ranks, 330, np.complex128, 1e-10)
+    atoms = system_from(silicon(), {"xc": "pbe"})
+    found = []
+    for sharers in (None, ranks):
+        grid, finer = (UniformGrid(atoms.structure.cell, shape, sharers) for shape in ((3, 3, 20), (8, 9, 24)))
+        terms = LocalTerms(grid, atoms)
+        density = terms.atomic_density()
+        potential = terms.potential(density)
+        adopted = finer.whole(finer.to_real(finer.adopt(density, grid)))
+        derivatives = terms.forces(density, potential / 2), terms.strain_derivative(density, potential / 2)
+        found.append([terms.energies(density), grid.whole(potential), adopted, *derivatives])
+    for alone, shared in zip(*found, strict=True):
+        np.testing.assert_allclose(shared, alone, atol=1e-10)
+
+
 def diagonalise(folder):
     """Without a serial routine to fall back on."""
+    StateAlgebra._eigenvectors_on_first_rank = None
+    assert_ritz_vectors(launched_ranks(), 1010, np.float64, 1e-10)
+    assert_ritz_vectors(launched_ranks(), 1010, np.float32, 1e-4)
     matrix = np.random.default_rng(0).normal(size=(1010, 1010))
     for dtype, tolerance in ((np.float64, 1e-10), (np.float32, 1e-3)):
         values, vectors = launched_ranks().eigh((matrix + matrix.T).astype(dtype), None)

@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from albdft.basis.extrapolation import Prediction
-from albdft.basis.stored import State
+from albdft.basis.stored import State, Stored
 from albdft.dg.matrix import DensityMatrix
 from albdft.dg.operators import Operators
 from albdft.grids.discretization import Discretization
@@ -131,7 +131,7 @@ class Judged(Protocol):
     def export_state(self) -> State:
         """Return this rank's part of the warm start."""
 
-    def import_state(self, state: State) -> None: ...
+    def import_state(self, state: Stored) -> None: ...
 
 
 class Basis(Judged, Protocol):

@@ -8,7 +8,7 @@ from albdft.basis.extrapolation import ColumnHistory, Prediction
 from albdft.basis.interface import Adaptation, Carry, Estimate, LocalFunctions, Occupied, Outcome, Transition
 from albdft.basis.settings import Settings
 from albdft.basis.states import state_count
-from albdft.basis.stored import State, column_history, history, named_history, section, under
+from albdft.basis.stored import State, Stored, column_history, history, named_history, section, under
 from albdft.dg.matrix import DensityMatrix
 from albdft.dg.operators import NonlocalTerm
 from albdft.model.orbitals import Shells
@@ -213,13 +213,13 @@ class SolvedLocalBasis:
                 state |= named_history(f"past/{channel}/{k}", [by_element[k] for by_element in past])
         return state
 
-    def _stored_stacks(self, state: State, name: str) -> list[np.ndarray]:
+    def _stored_stacks(self, state: Stored, name: str) -> list[np.ndarray]:
         """Return this rank's rows of the orbitals at each stored geometry."""
         no_rows = [rows[:0] for rows in history(state, f"{name}/0")]
         of_elements = [history(state, f"{name}/{k}") for k in self.functions.ownership.own]
         return [np.vstack(parts) for parts in zip(no_rows, *of_elements, strict=True)]
 
-    def import_state(self, state: State) -> None:
+    def import_state(self, state: Stored) -> None:
         self._solver.hints |= {name: float(value) for name, value in section("solver", state).items()}
         self.functions.import_state(section("basis", state))
         if "orbitals/0/0/0" not in state:

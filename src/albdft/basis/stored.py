@@ -1,5 +1,6 @@
 """The warm start as named arrays. It holds the settings too, so a resumed run keeps them if the presets change."""
 
+from collections.abc import Iterator, Mapping
 from dataclasses import asdict
 from itertools import count, takewhile
 from typing import Any
@@ -17,22 +18,41 @@ _BASES = ("optimised", "adaptive", "planewaves")
 _SOLVERS = ("dense", "iterative", "poles")
 
 State = dict[str, np.ndarray]
+Stored = Mapping[str, np.ndarray]  # It may read each array from a file, so a rank should ask only for its own.
 
 
 def under(name: str, state: State) -> State:
     return {f"{name}/{key}": value for key, value in state.items()}
 
 
-def section(name: str, state: State) -> State:
-    """Return what was put `under` this name."""
-    return {key.removeprefix(f"{name}/"): value for key, value in state.items() if key.startswith(f"{name}/")}
+class _Section(Stored):
+    def __init__(self, prefix: str, state: Stored) -> None:
+        self._state = state
+        self._keys = {key.removeprefix(prefix): key for key in state if key.startswith(prefix)}
+
+    def __getitem__(self, key: str) -> np.ndarray:
+        return self._state[self._keys[key]]
+
+    def __contains__(self, key: object) -> bool:
+        return key in self._keys
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._keys)
+
+    def __len__(self) -> int:
+        return len(self._keys)
+
+
+def section(name: str, state: Stored) -> Stored:
+    """Return what was put `under` this name, without reading it."""
+    return _Section(f"{name}/", state)
 
 
 def named_history(name: str, past: list[np.ndarray]) -> State:
     return {f"{name}/{age}": value for age, value in enumerate(past)}
 
 
-def history(state: State, name: str) -> list[np.ndarray]:
+def history(state: Stored, name: str) -> list[np.ndarray]:
     return [state[key] for key in takewhile(state.__contains__, (f"{name}/{age}" for age in count()))]
 
 
@@ -53,7 +73,7 @@ def settings_to_arrays(settings: Settings) -> State:
     return {"format": np.array(STATE_FORMAT)} | under("settings", arrays)
 
 
-def settings_from_arrays(state: State, aims: dict[str, Any]) -> Settings:
+def settings_from_arrays(state: Stored, aims: dict[str, Any]) -> Settings:
     version = np.array(state.get("format")).tolist()
     if version not in range(1, STATE_FORMAT + 1):
         raise InputError(f"the stored state has format {version}; this albdft reads 1 to {STATE_FORMAT}")

@@ -2,7 +2,7 @@
 
 import time
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from copy import deepcopy
 from dataclasses import replace
 from pathlib import Path
@@ -205,15 +205,20 @@ class ALBDFT(BaseCalculator, GetOutputsMixin):
 
     def export_state(self) -> dict[str, np.ndarray]:
         """Return the warm start, for a checkpoint. The arrays are not copies. Under MPI it is whole only on rank 0."""
-        if self._engine is None:
-            return {}
-        return settings_to_arrays(self._engine.settings) | self._engine.export_state()
+        return self._gathered(self.export_share(is_running=False))
 
     def export_progress(self) -> dict[str, np.ndarray]:
         """Return what `import_state` needs to go on with the SCF loop that is running. Call it from an observer."""
-        if self._running is None:
-            return {}
-        return settings_to_arrays(self._running.settings) | self._running.export_state()
+        return self._gathered(self.export_share(is_running=True))
+
+    def export_share(self, is_running: bool) -> dict[str, np.ndarray]:
+        """Return this rank's share of `export_progress` or of `export_state`. Every rank must call it."""
+        engine = self._running if is_running else self._engine
+        return {} if engine is None else settings_to_arrays(engine.settings) | engine.export_state()
+
+    def _gathered(self, share: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        shares = self._ranks.gather(share) if share else []
+        return {name: array for of_rank in shares or [share] for name, array in of_rank.items()}
 
     def __getstate__(self) -> dict[str, Any]:
         """Return what a copy needs to go on. It has no observers, and no log if that is an open stream."""
@@ -229,7 +234,7 @@ class ALBDFT(BaseCalculator, GetOutputsMixin):
         self.import_state(state["kept"]["atoms"], state["warm_start"])
         vars(self).update(state["kept"])
 
-    def import_state(self, atoms: Atoms, state: dict[str, np.ndarray]) -> None:
+    def import_state(self, atoms: Atoms, state: Mapping[str, np.ndarray]) -> None:
         """Go on from `export_state` of a calculator with the same keywords, which last saw these atoms."""
         self._engine = None
         self.results = {}

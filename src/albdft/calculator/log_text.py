@@ -11,7 +11,6 @@ from albdft.model.system import System
 from albdft.model.text import labelled
 from albdft.parallel.communicator import Communicator
 from albdft.parallel.limits import installed_bytes
-from albdft.parallel.threads import thread_count
 from albdft.planning.adaptive_settings import planewave_count
 from albdft.planning.duration import expected_seconds
 from albdft.planning.forecast import functions_per_element
@@ -35,7 +34,7 @@ def plan_rows(atoms: Atoms, system: System, settings: Settings, accuracy: str, r
     if system.open_axes:
         periodic = ", as an isolated " + ("slab", "wire", "molecule")[len(system.open_axes) - 1]
     of_ranks = f"{ranks.size} ranks of " if ranks.size > 1 else ""
-    threads = f"{thread_count()} threads" if thread_count() > 1 else "1 thread"
+    threads = f"{ranks.threads} threads" if ranks.threads > 1 else "1 thread"
     pseudopotentials = [f"{symbol} {pseudo.name}" for symbol, pseudo in system.pseudopotentials.items()]
     return {
         "structure": f"{atoms.get_chemical_formula()}, {system.electrons:g} electrons{periodic}",
@@ -70,14 +69,15 @@ def reason_for_basis(system: System, ranked: list[Settings], ranks: Communicator
     return f"forecast to be the faster: {chosen:.1f} s, against {rival:.1f} s with basis {rivals[0].basis}"
 
 
-def time_forecast(seconds: float) -> str:
+def time_forecast(seconds: float, ranks: Communicator) -> str:
     if seconds > 2 * 3600:
         duration = f"{seconds / 3600:.0f} h"
     elif seconds > 2 * 60:
         duration = f"{seconds / 60:.0f} min"
     else:
         duration = f"{seconds:.0f} s"
-    return f"roughly {duration} for the first ground state"
+    caveat = " (a forecast that leaves out the network)" if ranks.size > 1 else ""
+    return f"roughly {duration} for the first ground state{caveat}"
 
 
 def step_line(step: Step, seconds: float, verbose: bool) -> str:

@@ -63,6 +63,6 @@ class Plan:
         rows = log_text.plan_rows(atoms, self.system, self.settings, self.request.accuracy, self.ranks)
         rows["why this basis"] = log_text.reason_for_basis(self.system, self.ranked, self.ranks)
         rows["memory"] = log_text.memory_forecast(self.bytes(moving), self.ranks)
-        rows["time"] = log_text.time_forecast(self.seconds) if with_time else ""
+        rows["time"] = log_text.time_forecast(self.seconds, self.ranks) if with_time else ""
         rows["advice"] = self._advice()
         return labelled(rows)

@@ -19,6 +19,7 @@ from albdft.cli.schedule import build_stages
 from albdft.cli.slips import unit_slips
 from albdft.cli.sources import Sources, read_sources
 from albdft.cli.structure import shaped
+from albdft.errors import InputError
 from albdft.model.text import labelled
 from albdft.parallel.world import on_first_rank
 from albdft.runs.folder import CHECKPOINT, LOG
@@ -106,7 +107,9 @@ def _calculator(command: str, settings: dict[str, Any]) -> Any:
     if settings.get("dry_run"):
         from albdft.cli.planner import Planner
 
-        return Planner(moving=command != "scf", **parameters)
+        return Planner(moving=command != "scf", ranks=settings.get("ranks"), **parameters)
+    if "ranks" in settings:
+        raise InputError("--ranks is for --dry-run: to run on N ranks, start albdft with mpiexec -n N")
     from albdft.runs import calculators
 
     return calculators.build_albdft(parameters)

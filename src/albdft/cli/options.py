@@ -85,6 +85,7 @@ FOLDER = (
     Option("out", "path", "DIR", "the run folder (default: a new one under runs/)"),
     Option("overwrite", "flag", "", "replace an earlier run in that folder"),
     Option("dry_run", "flag", "", "check the input, print the settings, memory and time, and write nothing"),
+    Option("ranks", "integer", "N", "with --dry-run: forecast for this many MPI ranks of one core each"),
 )
 VERBOSE = Option("verbose", "flag", "", "also log each step's SCF loop, the terms of the energy and the timings")
 QUIET = Option("quiet", "flag", "", "show no progress")

@@ -77,7 +77,7 @@ class ColumnOperators(Operators):
         kinetic = self._axis_operators
         projectors = self._projectors
         precise = matrix.precise()
-        at_nodes = self._discretization.transfer.to_nodes(potential)
+        at_nodes = self._discretization.transfer.to_own_nodes(potential, self._ownership)
         projected = matrix.projected(self._fixed_part.projections)
         traces: dict[int, tuple[Traces, Traces]] = {}  # of the functions, and of their changes
 

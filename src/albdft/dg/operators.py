@@ -104,7 +104,7 @@ class Operators:
         that the operators were made for.
         """
         with self._monitor.stage("assembly"):
-            at_nodes = self._discretization.transfer.to_nodes(potential)
+            at_nodes = self._discretization.transfer.to_own_nodes(potential, self._ownership)
 
         def block(k: int) -> np.ndarray:
             field = self._discretization.quadrature.field(at_nodes[k])
@@ -149,7 +149,7 @@ class Operators:
 
         self._monitor.over_elements("density", add_charges, self._own)
         with self._monitor.stage("density"):
-            return self._ranks.sum(self._discretization.transfer.to_grid(at_nodes))
+            return self._discretization.transfer.from_own_nodes(at_nodes, self._ownership)
 
     def jumps(self, matrix: DensityMatrix) -> dict[Face, Jumps]:
         """Return the jumps of the occupied states on the upper faces of this rank's elements."""

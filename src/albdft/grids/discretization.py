@@ -3,6 +3,7 @@
 from albdft.grids.axis import Axis, PeriodicAxis, SplitAxis
 from albdft.grids.partition import Partition
 from albdft.grids.separable import SeparableTransform
+from albdft.grids.shared_transfer import SharedGridTransfer
 from albdft.grids.transfer import GridTransfer
 from albdft.grids.uniform import UniformGrid, grid_shape, highest_modes
 
@@ -29,7 +30,7 @@ class Discretization:
         self.tolerance = tolerance
         self.dtype = dtype
         self.box = tuple(axis.size for axis in axes)
-        self.transfer = GridTransfer(partition, grid, axes)
+        self.transfer = (SharedGridTransfer if grid.ranks.size > 1 else GridTransfer)(partition, grid, axes)
         self.quadrature = SeparableTransform([axis.at_nodes for axis in axes], dtype)
 
 

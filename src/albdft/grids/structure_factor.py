@@ -13,7 +13,8 @@ import numpy as np
 import scipy.fft
 from scipy.special import roots_legendre
 
-from albdft.grids.uniform import UniformGrid, fft_workers
+from albdft.grids.uniform import UniformGrid, fft_workers, whole_modes
+from albdft.parallel.slabs import regrouped, slabs
 
 _WIDTH = 14
 _OVERSAMPLING = 1.4
@@ -64,47 +65,74 @@ def _gather_gradient(points: np.ndarray, values: np.ndarray, slopes: np.ndarray,
     return gradient
 
 
+def _padded(coefficients: np.ndarray, axis: int, points: int) -> np.ndarray:
+    """Return the coefficients with zeros for the further modes of this many points along an axis."""
+    padded = np.zeros((*coefficients.shape[:axis], points, *coefficients.shape[axis + 1 :]), complex)
+    np.moveaxis(padded, axis, 0)[whole_modes(coefficients.shape[axis])] = np.moveaxis(coefficients, axis, 0)
+    return padded
+
+
 class StructureFactor:
-    """The sum S(G) = Σ weight exp(-iG·R) over some atoms, as `values`."""
+    """The sum S(G) = Σ weight exp(-iG·R) over some atoms, as `values`.
+
+    The finer grid is shared among the ranks as the uniform one is. Its axes are transformed one at a time, so that no
+    line of unwanted modes is.
+    """
 
     def __init__(self, grid: UniformGrid, fractional: np.ndarray, weights: np.ndarray | float = 1.0) -> None:
         self._grid = grid
         self._shape = tuple(scipy.fft.next_fast_len(ceil(_OVERSAMPLING * n), real=True) for n in grid.shape)
-        self._workers = fft_workers(prod(self._shape))
-        self._modes = np.ix_(*grid.modes)
+        self._options: dict[str, Any] = {"workers": fft_workers(prod(self._shape)), "overwrite_x": True}
+        planes = slabs(self._shape[0], grid.ranks)[grid.ranks.rank]
         centres = (fractional * self._shape)[..., None]
         points = np.ceil(centres - _WIDTH / 2).astype(int) + np.arange(_WIDTH)
-        self._points = points % np.array(self._shape)[:, None]
-        self._weights, self._slopes = _kernel(centres - points)
-        self._weights[:, 0] *= weights
-        self._slopes[:, 0] *= weights
-        field = np.zeros(self._shape)
+        values, slopes = _kernel(centres - points)
+        points %= np.array(self._shape)[:, None]
+        is_inside = (planes.start <= points[:, 0]) & (points[:, 0] < planes.stop)
+        points[:, 0] = (points[:, 0] - planes.start) * is_inside
+        values[:, 0] *= weights * is_inside
+        slopes[:, 0] *= weights * is_inside
+        self._is_near = is_inside.any(axis=1)  # to this rank's slab
+        self._points, self._weights, self._slopes = (part[self._is_near] for part in (points, values, slopes))
+        field = np.zeros((planes.stop - planes.start, *self._shape[1:]))
         _spread(self._points, self._weights, field)
-        self.values = self._deconvolve(scipy.fft.rfftn(field, workers=self._workers)[self._modes])
+        self.values = self._deconvolve(self._from_fine_grid(field))
 
     def _deconvolve(self, coefficients: np.ndarray) -> np.ndarray:
         """Return the coefficients with the kernel's transform divided out."""
         a, b, c = (1 / _kernel_transform(m / n) for m, n in zip(self._grid.modes, self._shape, strict=True))
         return coefficients * (np.outer(a, b)[..., None] * c * self._grid.resolved)
 
+    def _from_fine_grid(self, field: np.ndarray) -> np.ndarray:
+        """Return the transform of a field on the finer grid, at the modes of the uniform one."""
+        grid = self._grid
+        partial = scipy.fft.rfft(field, **self._options)[..., : len(grid.modes[2])]
+        partial = scipy.fft.fft(partial, axis=1, **self._options).take(whole_modes(grid.shape[1]), axis=1)
+        partial = regrouped(partial, grid.ranks, joined=0, split=1)
+        return scipy.fft.fft(partial, axis=0, **self._options)[grid.modes[0]]
+
     def _on_fine_grid(self, field: np.ndarray) -> np.ndarray:
         """Return the values from which the kernel gathers a field."""
-        options: dict[str, Any] = {"norm": "forward", "workers": self._workers, "overwrite_x": True}
-        partial = self._deconvolve(field)
-        for axis in (0, 1):  # padded one at a time, so that no line of zeros is transformed
-            padded = np.zeros((*partial.shape[:axis], self._shape[axis], *partial.shape[axis + 1 :]), complex)
-            np.moveaxis(padded, axis, 0)[self._grid.modes[axis]] = np.moveaxis(partial, axis, 0)
-            partial = scipy.fft.ifft(padded, axis=axis, **options)
+        options = self._options | {"norm": "forward"}
+        partial = scipy.fft.ifft(_padded(self._deconvolve(field), 0, self._shape[0]), axis=0, **options)
+        partial = regrouped(partial, self._grid.ranks, joined=1, split=0)
+        partial = scipy.fft.ifft(_padded(partial, 1, self._shape[1]), axis=1, **options)
         return scipy.fft.irfft(partial, self._shape[2], **options)
+
+    def _of_all_atoms(self, of_near: np.ndarray) -> np.ndarray:
+        """Return the sum over the slabs of a quantity that each has for the atoms near it."""
+        found = np.zeros((len(self._is_near), *of_near.shape[1:]))
+        found[self._is_near] = of_near
+        return self._grid.ranks.sum(found)
 
     def shares(self, field: np.ndarray) -> np.ndarray:
         """Return each atom's term of grid.inner(S, field)."""
         fine = self._on_fine_grid(field)
         gathered = [fine[np.ix_(*at)] @ c @ b @ a for at, (a, b, c) in zip(self._points, self._weights, strict=True)]
-        return self._grid.volume * np.array(gathered)
+        return self._grid.volume * self._of_all_atoms(np.array(gathered))
 
     def forces(self, field: np.ndarray) -> np.ndarray:
         """Return minus the gradient, with respect to each position, of grid.inner(S, field)."""
         fine = self._on_fine_grid(field)
-        gradient = _gather_gradient(self._points, self._weights, self._slopes, fine) * self._shape
+        gradient = self._of_all_atoms(_gather_gradient(self._points, self._weights, self._slopes, fine)) * self._shape
         return -self._grid.volume * gradient @ np.linalg.inv(self._grid.cell).T

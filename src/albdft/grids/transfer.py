@@ -13,9 +13,12 @@ import scipy.fft
 from albdft.grids.axis import Axis
 from albdft.grids.partition import Partition
 from albdft.grids.uniform import UniformGrid
+from albdft.parallel.ownership import Ownership
 from albdft.parallel.threads import product
 
 _MOST_ELEMENTS_WITHOUT_FFT = 8
+
+AtNodes = np.ndarray | dict[int, np.ndarray]  # by element
 
 
 class _Circulant:
@@ -55,7 +58,7 @@ class GridTransfer:
         self._counts = partition.counts
         self._nodes = tuple(len(axis.nodes) for axis in axes)
         self._maps = [_circulant(*along) for along in zip(axes, partition.counts, grid.shape, strict=True)]
-        self._point_volume = grid.point_volume
+        self._grid = grid
 
     def to_nodes(self, potential: np.ndarray) -> np.ndarray:
         """Return a potential at the nodes, from its values on the uniform grid."""
@@ -70,4 +73,12 @@ class GridTransfer:
         field = field.reshape(np.multiply(self._counts, self._nodes)).astype(float, copy=False)
         for along in self._maps:
             field = along.apply(field, transpose=True)
-        return field / self._point_volume
+        return field / self._grid.point_volume
+
+    def to_own_nodes(self, potential: np.ndarray, ownership: Ownership) -> AtNodes:
+        """Return a potential at the nodes of this rank's elements, at least. Every rank must call it."""
+        return self.to_nodes(potential)
+
+    def from_own_nodes(self, charges: np.ndarray, ownership: Ownership) -> np.ndarray:
+        """Return the density of all ranks, from charges that are zero outside this rank's elements."""
+        return ownership.communicator.sum(self.to_grid(charges))

@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 Value = TypeVar("Value")
+Panels = dict[int, np.ndarray]  # this rank's panels of a matrix, by their numbers; see `state_matrices`
 
 
 class Communicator:
@@ -19,9 +20,21 @@ class Communicator:
     size = 1
     ranks_on_node = 1  # those that share this rank's memory
     ranks_on_cores = 1  # those that share its cores
+    has_shared_eigensolver = False
+
+    @property
+    def threads(self) -> int:
+        """The threads of each rank."""
+        from albdft.parallel.threads import thread_count  # Here, because its limits are told a communicator.
+
+        return thread_count()
 
     def sum(self, array: np.ndarray) -> np.ndarray:
         """Return the sum over the ranks. The argument may be overwritten."""
+        return array
+
+    def sum_on(self, root: int, array: np.ndarray) -> np.ndarray:
+        """Return the sum over the ranks on one of them. The others get nothing of use."""
         return array
 
     def all_gather(self, value: Value) -> list[Value]:
@@ -32,8 +45,20 @@ class Communicator:
         """Return the values of all ranks on rank 0, and an empty list on the others."""
         return [value]
 
-    def broadcast(self, value: Value) -> Value:
-        """Return the value of rank 0."""
+    def one_by_one(self, value: Value) -> Iterator[Value]:
+        """Return the same as `gather`, but receive each value only when it is asked for. Rank 0 must ask for all."""
+        return iter([value])
+
+    def scatter(self, values: list[Value]) -> Value:
+        """Return this rank's item of the list of rank 0."""
+        return values[0]
+
+    def all_to_all(self, values: list[Value]) -> list[Value]:
+        """Send each rank its item, and return what each of them sent here."""
+        return values
+
+    def broadcast(self, value: Value, root: int = 0) -> Value:
+        """Return the value of the root."""
         return value
 
     def exchange(self, outgoing: dict[int, Value], sources: Iterable[int]) -> dict[int, Value]:
@@ -47,6 +72,10 @@ class Communicator:
         """
         return solve(matrix)
 
+    def shared_eigenvectors(self, hermitian: Panels, count: int, width: int, dtype: np.dtype) -> Panels | None:
+        """Return the eigenvectors of a matrix in panels of this width, or None if the ranks cannot share the work."""
+        return None
+
     @contextmanager
     def failing_together(self, status: Callable[[BaseException], int] = lambda error: 1) -> Iterator[None]:
         """End the job if only some ranks raise inside the block, because it would otherwise hang.
@@ -54,3 +83,16 @@ class Communicator:
         An exception that all ranks raise passes. `status` gives the exit status for an exception.
         """
         yield
+
+
+class PlannedRanks(Communicator):
+    """Ranks of one core each that exist only in a forecast. This process answers for all of them."""
+
+    has_shared_eigensolver = True
+
+    def __init__(self, size: int) -> None:
+        self.size = size
+
+    @property
+    def threads(self) -> int:
+        return 1

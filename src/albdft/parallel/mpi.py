@@ -8,6 +8,7 @@ import traceback
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from itertools import chain
 from typing import Any
 
 import ase.parallel
@@ -17,10 +18,11 @@ from mpi4py.util import pkl5
 
 from albdft.errors import InputError, SCFError
 from albdft.parallel import scalapack
-from albdft.parallel.communicator import Communicator, Value
+from albdft.parallel.communicator import Communicator, Panels, Value
 from albdft.parallel.threads import usable_cores
 
 _PATIENCE = 5.0  # seconds that a failed rank waits for the others to fail too
+_MOST_SUMMED = 2**27  # numbers in one call, since MPI counts them in 32 bits
 
 
 def _size(value: object) -> int:
@@ -46,6 +48,7 @@ class MpiCommunicator(Communicator):
         self.ranks_on_cores = sum(bool(theirs & cores) for theirs in on_node)
         self._crowded = any(self._ranks.allgather(self.ranks_on_cores > len(cores)))
         self._scalapack = scalapack.load(self._ranks.allgather, MPI.get_vendor()[0])
+        self.has_shared_eigensolver = self._scalapack is not None
         if isinstance(ase.parallel.world, ase.parallel.MPI):  # so that ASE writes its logs and files from one rank
             ase.parallel.world.comm = ase.parallel.MPI4PY(MPI.COMM_WORLD)  # type: ignore[abstract]
         self._end_job_on_uncaught_exception()
@@ -67,13 +70,24 @@ class MpiCommunicator(Communicator):
         if self._crowded:
             self._give_way_until(self._ranks.Ibarrier().Test)
 
-    def sum(self, array: np.ndarray) -> np.ndarray:
+    def _summed(self, array: np.ndarray, start: Callable[[np.ndarray], MPI.Request]) -> np.ndarray:
+        """Return the array after a reduction in place, which `start` begins for one part of it."""
         array = np.require(array, requirements=["C", "W"])
         self._count("sum", array.nbytes)
-        request = self._ranks.Iallreduce(MPI.IN_PLACE, array)
-        self._give_way_until(request.Test)
-        request.Wait()
+        flat = array.reshape(-1)
+        for first in range(0, len(flat), _MOST_SUMMED):
+            request = start(flat[first : first + _MOST_SUMMED])
+            self._give_way_until(request.Test)
+            request.Wait()
         return array
+
+    def sum(self, array: np.ndarray) -> np.ndarray:
+        return self._summed(array, lambda part: self._ranks.Iallreduce(MPI.IN_PLACE, part))
+
+    def sum_on(self, root: int, array: np.ndarray) -> np.ndarray:
+        if root == self.rank:
+            return self._summed(array, lambda part: self._ranks.Ireduce(MPI.IN_PLACE, part, root=root))
+        return self._summed(array, lambda part: self._ranks.Ireduce(part, None, root=root))
 
     def all_gather(self, value: Value) -> list[Value]:
         self._count("gather", _size(value))
@@ -85,21 +99,43 @@ class MpiCommunicator(Communicator):
         self._meet()
         return self._ranks.gather(value) or []
 
-    def broadcast(self, value: Value) -> Value:
+    def one_by_one(self, value: Value) -> Iterator[Value]:
+        if self.rank > 0:
+            self._pass({0: value}, [], "gather")
+            return iter([])
+        return chain([value], (self._pass({}, [rank], "gather")[rank] for rank in range(1, self.size)))
+
+    def scatter(self, values: list[Value]) -> Value:
+        if self.rank > 0:
+            return self._pass({}, [0], "scatter")[0]
+        self._pass(dict(enumerate(values[1:], 1)), [], "scatter")
+        return values[0]
+
+    def all_to_all(self, values: list[Value]) -> list[Value]:
+        others = [rank for rank in range(self.size) if rank != self.rank]
+        received = self._pass({rank: values[rank] for rank in others}, others, "all to all")
+        return [received.get(rank, values[rank]) for rank in range(self.size)]
+
+    def broadcast(self, value: Value, root: int = 0) -> Value:
         self._meet()
-        value = self._ranks.bcast(value)
+        value = self._ranks.bcast(value, root)
         self._count("broadcast", _size(value))
         return value
 
     def exchange(self, outgoing: dict[int, Value], sources: Iterable[int]) -> dict[int, Value]:
+        return self._pass(outgoing, sources, "neighbour")
+
+    def _pass(self, outgoing: dict[int, Value], sources: Iterable[int], kind: str) -> dict[int, Value]:
         requests = []
         received = {}
         for rank, value in outgoing.items():
-            self._count("neighbour", _size(value))
+            self._count(kind, _size(value))
             requests.append(self._ranks.isend(value, rank))
         for rank in sorted(sources):
             self._give_way_until(lambda rank=rank: self._ranks.Iprobe(rank))  # type: ignore[misc]
             received[rank] = self._ranks.recv(source=rank)
+        for request in requests:
+            self._give_way_until(request.get_status)
         pkl5.Request.waitall(requests)
         return received
 
@@ -109,6 +145,11 @@ class MpiCommunicator(Communicator):
             return values, self.sum(part)
         eigenpairs = solve(matrix) if self.rank == 0 else (matrix, matrix)  # only those of rank 0 are read
         return self.broadcast(eigenpairs)
+
+    def shared_eigenvectors(self, hermitian: Panels, count: int, width: int, dtype: np.dtype) -> Panels | None:
+        if self._scalapack is None or count < scalapack.SMALLEST_MATRIX or dtype.kind == "c":
+            return None
+        return self._scalapack.eigenvectors_of_panels(hermitian, count, width, dtype)
 
     def _abort_unless_all_fail(self, error: BaseException, status: int) -> None:
         """Return once every rank has failed too, or else report the error and end the job."""

@@ -11,9 +11,11 @@ from typing import Any
 import numpy as np
 
 from albdft.errors import InputError
+from albdft.parallel.communicator import Panels
 
 SMALLEST_MATRIX = 1000
 _BLOCK = 64
+_WORKSPACE = 2.5  # of the eigensolver, over a rank's part of the matrix
 _NAMES = {"Open MPI": "scalapack-openmpi", "MPICH": "scalapack-mpich"}  # a build for another MPI would crash
 
 
@@ -23,48 +25,86 @@ def _pointer(value: int | np.ndarray) -> ctypes.c_void_p:
     return array.ctypes.data_as(ctypes.c_void_p)
 
 
+class _Grid:
+    """The ranks in rows and columns, over which the blocks of a matrix are dealt out in turn."""
+
+    def __init__(self, library: ctypes.CDLL, shape: tuple[int, int]) -> None:
+        self.shape = shape
+        context = np.zeros(1, np.int32)
+        library.Cblacs_get(-1, 0, _pointer(context))
+        library.Cblacs_gridinit(_pointer(context), b"R", *shape)
+        self.context = int(context[0])
+        place = np.zeros((4, 1), np.int32)
+        library.Cblacs_gridinfo(self.context, *map(_pointer, place))
+        self._place = place[2:, 0]
+
+    def own(self, size: int, block: int) -> list[np.ndarray]:
+        """Return the rows and the columns of this rank."""
+        blocks = np.arange(size) // block
+        return [np.flatnonzero(blocks % count == place) for count, place in zip(self.shape, self._place, strict=True)]
+
+    def matrix(self, part: np.ndarray, size: int, block: int) -> list[Any]:
+        """Return the arguments that name a whole matrix, of which this rank has the part."""
+        return [part, 1, 1, np.array([1, self.context, size, size, block, block, 0, 0, max(len(part), 1)], np.int32)]
+
+
 class Scalapack:
     """The library, with all ranks in a grid that is as nearly square as their number allows."""
 
     def __init__(self, library: ctypes.CDLL, ranks: int) -> None:
         rows = max(n for n in range(1, isqrt(ranks) + 1) if ranks % n == 0)
         self._library = library
-        self._grid = (rows, ranks // rows)
-        self._context = np.zeros(1, np.int32)
-        library.Cblacs_get(-1, 0, _pointer(self._context))
-        library.Cblacs_gridinit(_pointer(self._context), b"R", *self._grid)
-        place = np.zeros((4, 1), np.int32)
-        library.Cblacs_gridinfo(int(self._context[0]), *map(_pointer, place))
-        self._place = place[2:, 0]
+        self._square = _Grid(library, (rows, ranks // rows))
+        self._line = _Grid(library, (1, ranks))
+
+    def _routine(self, name: str, dtype: np.dtype) -> Any:
+        return getattr(self._library, f"p{'s' if dtype == np.float32 else 'd'}{name}_")
+
+    def _solve(self, part: np.ndarray, size: int, triangle: bytes) -> tuple[np.ndarray, np.ndarray]:
+        """Return the eigenvalues and this rank's part of the eigenvectors, on the square grid."""
+        values = np.empty(size, part.dtype)
+        vectors = np.empty_like(part)
+        info = np.zeros(1, np.int32)
+        problem = [size, *self._square.matrix(part, size, _BLOCK), values, *self._square.matrix(vectors, size, _BLOCK)]
+
+        def call(work: np.ndarray, length: int) -> None:
+            integers = np.empty(7 * size + 8 * self._square.shape[1] + 2, np.int32)
+            arguments = map(_pointer, [*problem, work, length, integers, len(integers), info])
+            self._routine("syevd", part.dtype)(b"V", triangle, *arguments, ctypes.c_size_t(1), ctypes.c_size_t(1))
+
+        if _WORKSPACE * part.size > np.iinfo(np.int32).max:
+            raise MemoryError(f"ScaLAPACK cannot count its workspace for {size} states on so few ranks: use more")
+        query = np.zeros(1, part.dtype)
+        call(query, -1)  # a length of -1 asks for the size of the workspace
+        length = int(1.1 * query[0]) + 4 * _BLOCK * size  # the answer to the query is rounded, and sometimes short
+        call(np.empty(length, part.dtype), length)
+        if info[0]:
+            raise np.linalg.LinAlgError(f"ScaLAPACK's eigensolver returned {info[0]}")
+        return values, vectors
 
     def eigh(self, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the eigenvalues, and the eigenvectors with zeros where other ranks hold them."""
-        size = len(matrix)
-        blocks = np.arange(len(matrix)) // _BLOCK
-        is_own = [blocks % count == place for count, place in zip(self._grid, self._place, strict=True)]
-        here = np.ix_(*is_own)
-        part = np.asfortranarray(matrix[here])
-        layout = np.array([1, self._context[0], size, size, _BLOCK, _BLOCK, 0, 0, max(len(part), 1)], np.int32)
-        values = np.empty(size, matrix.dtype)
-        vectors = np.empty_like(part)
-        info = np.zeros(1, np.int32)
-        routine = self._library.pssyevd_ if matrix.dtype == np.float32 else self._library.pdsyevd_
-
-        def call(work: np.ndarray, length: int) -> None:
-            integers = np.empty(7 * size + 8 * self._grid[1] + 2, np.int32)
-            problem: list[Any] = [size, part, 1, 1, layout, values, vectors, 1, 1, layout]
-            arguments = map(_pointer, [*problem, work, length, integers, len(integers), info])
-            routine(b"V", b"L", *arguments, ctypes.c_size_t(1), ctypes.c_size_t(1))
-
-        query = np.zeros(1, matrix.dtype)
-        call(query, -1)  # a length of -1 asks for the size of the workspace
-        length = int(1.1 * query[0]) + 4 * _BLOCK * size  # the answer to the query is rounded, and sometimes short
-        call(np.empty(length, matrix.dtype), length)
-        if info[0]:
-            raise np.linalg.LinAlgError(f"ScaLAPACK's eigensolver returned {info[0]}")
+        here = np.ix_(*self._square.own(len(matrix), _BLOCK))
+        values, vectors = self._solve(np.asfortranarray(matrix[here]), len(matrix), b"L")
         whole = np.zeros_like(matrix)
         whole[here] = vectors
         return values, whole
+
+    def eigenvectors_of_panels(self, upper: Panels, size: int, width: int, dtype: np.dtype) -> Panels:
+        """Return this rank's panels of the eigenvectors, from its panels of the upper triangle."""
+        in_line = np.zeros([len(own) for own in self._line.own(size, width)], dtype, order="F")
+        in_square = np.zeros([len(own) for own in self._square.own(size, _BLOCK)], dtype, order="F")
+        places = {number: slice(n * width, (n + 1) * width) for n, number in enumerate(sorted(upper))}
+        for number, panel in upper.items():
+            in_line[: len(panel), places[number]] = panel
+
+        def copy(source: list[Any], target: list[Any]) -> None:
+            self._routine("gemr2d", dtype)(*map(_pointer, [size, size, *source, *target, self._line.context]))
+
+        panels = self._line.matrix(in_line, size, width)
+        copy(panels, self._square.matrix(in_square, size, _BLOCK))
+        copy(self._square.matrix(self._solve(in_square, size, b"U")[1], size, _BLOCK), panels)
+        return {number: np.ascontiguousarray(in_line[:, place]) for number, place in places.items()}
 
 
 def _mpi_entry(library: ctypes.CDLL) -> int | None:

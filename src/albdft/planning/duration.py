@@ -1,6 +1,6 @@
 """A rough forecast of the wall time of a ground state from a cold start. benchmarks/forecast_fit.py fits it."""
 
-from math import log10
+from math import log10, prod
 
 import numpy as np
 
@@ -9,9 +9,14 @@ from albdft.basis.states import state_count
 from albdft.model.sensitivity import kinetic_energy_per_electron
 from albdft.model.system import System
 from albdft.parallel.communicator import Communicator
-from albdft.parallel.threads import thread_count
 from albdft.planning.adaptive_settings import planewave_count, refresh_work
-from albdft.planning.forecast import functions_per_element, projector_count, projectors_per_element
+from albdft.planning.forecast import (
+    functions_per_element,
+    grid_share,
+    largest_share,
+    projector_count,
+    projectors_per_element,
+)
 from albdft.solvers.costs import step_seconds
 
 _START = 1.3
@@ -27,6 +32,7 @@ _PER_GRID_POINT = 4e-7
 # In the optimised basis. Its penalty widens the spectrum, and it needs more poles.
 _SOLVER_FACTORS = {"dense": 1.8, "iterative": 1.2, "poles": 1.6}
 _FILTER_OVERHEAD = 100.0
+_POLES = 16  # of one channel, about
 # With k-points it has more functions and steps, its solver is complex, and each element has work in each channel.
 _SAMPLED_BASIS = 2.5
 _SAMPLED_SOLVER = 12.0
@@ -100,9 +106,17 @@ def core_seconds(system: System, settings: Settings) -> float:
 
 
 def expected_seconds(system: System, settings: Settings, ranks: Communicator) -> float:
-    """Return the wall time. Ranks share the elements, or else the channels."""
-    pieces = np.prod(settings.partition) if settings.has_faces else len(settings.applied_to(system).capacities)
-    return _START + core_seconds(system, settings) / (thread_count() * min(ranks.size, int(pieces)))
+    """Return the wall time, without that of the network. Ranks share the elements, or else the channels."""
+    channels = len(settings.applied_to(system).capacities)
+    share = largest_share(prod(settings.partition) if settings.has_faces else channels, ranks)
+    of_solvers = {"dense": 1.0, "poles": largest_share(_POLES * channels, ranks)} if settings.has_faces else {}
+    shares = {
+        "basis": share,
+        "grid": grid_share(system, settings, ranks),
+        "solver": of_solvers.get(settings.solver, share),
+    }
+    seconds = core_seconds_by_part(system, settings)
+    return _START + sum(seconds[part] * shares[part] for part in seconds) / ranks.threads
 
 
 def warm_seconds(system: System, settings: Settings, ranks: Communicator) -> float:

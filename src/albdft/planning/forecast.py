@@ -1,12 +1,17 @@
 """The sizes that a calculation will have, from its settings alone."""
 
+from math import ceil
+
 import numpy as np
 
 from albdft.basis.optimised.sizes import function_count
+from albdft.basis.optimised.space import grid_wavevector
 from albdft.basis.settings import Settings
+from albdft.grids.uniform import grid_shape
 from albdft.model.atom import pseudo_atom
 from albdft.model.structure import heights, volume
 from albdft.model.system import System
+from albdft.parallel.communicator import Communicator
 from albdft.planning import adaptive_settings
 
 _PROJECTOR_WIDTH = 5.0  # Bohr
@@ -24,6 +29,23 @@ def functions_per_element(system: System, settings: Settings) -> float:
     surface = min(_LUMPINESS * states ** (2 / 3), apart / space)
     partition = settings.partition_of(system.structure.cell)
     return float(function_count(partition, settings.least_occupation, np.array(states), np.array(surface)))
+
+
+def uniform_shape(system: System, settings: Settings) -> tuple[int, ...]:
+    wavevector = grid_wavevector(settings) if settings.basis == "optimised" else 2 * (2 * settings.cutoff) ** 0.5
+    return grid_shape(settings.partition_of(system.structure.cell), wavevector)
+
+
+def largest_share(pieces: int, ranks: Communicator) -> float:
+    """Return the share of the busiest rank in these equal pieces of work."""
+    return ceil(pieces / ranks.size) / pieces
+
+
+def grid_share(system: System, settings: Settings, ranks: Communicator) -> float:
+    """Return the largest share of a rank in the uniform grid."""
+    if settings.basis != "optimised" or system.open_axes:
+        return 1.0
+    return largest_share(min(uniform_shape(system, settings)[:2]), ranks)
 
 
 def projector_count(system: System) -> int:

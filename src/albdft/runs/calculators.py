@@ -2,7 +2,7 @@
 
 import json
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, Protocol, runtime_checkable
 
@@ -11,7 +11,7 @@ from ase import Atoms
 from ase.stress import voigt_6_to_full_3x3_stress
 
 from albdft.errors import InputError, SCFError
-from albdft.runs.checkpoint import to_json
+from albdft.runs.hdf5 import to_json
 
 
 @runtime_checkable
@@ -30,6 +30,15 @@ class Interruptible(Protocol):
     def export_progress(self) -> dict[str, np.ndarray]: ...
 
     def import_state(self, atoms: Atoms, state: dict[str, np.ndarray]) -> None: ...
+
+
+@runtime_checkable
+class Distributed(Protocol):
+    """A calculator whose state is spread over the MPI ranks. Each exports its share, and reads only that."""
+
+    def export_share(self, is_running: bool) -> dict[str, np.ndarray]: ...
+
+    def import_state(self, atoms: Atoms, state: Mapping[str, np.ndarray]) -> None: ...
 
 
 @runtime_checkable

@@ -1,23 +1,21 @@
 """The checkpoint file. docs/restart.md describes its layout."""
 
-import io
-import json
-from dataclasses import dataclass
+from collections import deque
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
-from urllib.parse import quote, unquote
+from typing import Any
 
 import numpy as np
 from ase import Atoms
 
 from albdft.errors import InputError
 from albdft.formats.structures import ATOM_ARRAYS
-from albdft.parallel.world import on_first_rank
+from albdft.parallel.world import on_first_rank, world
 from albdft.runs.constraints.stored import constraint_from_values, constraint_to_values
 from albdft.runs.files import atomic_path
-
-if TYPE_CHECKING:
-    import h5py
+from albdft.runs.hdf5 import PatientFile, StoredGroup, blaming, write_group
 
 FORMAT_VERSION = 3
 
@@ -29,72 +27,57 @@ class Checkpoint:
     run: dict[str, Any]  # The command, its settings, the calculator's keywords and the lengths of the growing files.
     atoms: Atoms  # The geometry of the last calculation.
     job_state: dict[str, Any]
-    calculator_state: dict[str, np.ndarray]
+    calculator_state: Mapping[str, np.ndarray]
+
+
+def write_checkpoint(path: Path, checkpoint: Checkpoint) -> None:
+    """Write one file, with the calculator's states of all ranks. They pass through rank 0 one at a time."""
+    _write(path, checkpoint, world().one_by_one(checkpoint.calculator_state))
 
 
 @on_first_rank
-def write_checkpoint(path: Path, checkpoint: Checkpoint) -> None:
+def _write(path: Path, checkpoint: Checkpoint, calculator_states: Iterator[Mapping[str, np.ndarray]]) -> None:
     import h5py  # Here, so that a dry run does not load it.
 
-    # HDF5 does not recover from a failed write, so it writes to memory and a full disk is a plain OSError.
-    image = io.BytesIO()
-    with h5py.File(image, "w") as file:
-        file.attrs["format_version"] = FORMAT_VERSION
-        _write_group(file.create_group("run"), checkpoint.run)
-        _write_group(file.create_group("atoms"), _atoms_to_values(checkpoint.atoms))
-        _write_group(file.create_group("job"), checkpoint.job_state)
-        _write_group(file.create_group("calculator"), checkpoint.calculator_state)
-    with atomic_path(path) as temporary:
-        temporary.write_bytes(image.getbuffer())
+    small = {"run": checkpoint.run, "atoms": _atoms_to_values(checkpoint.atoms), "job": checkpoint.job_state}
+    try:
+        with atomic_path(path) as temporary, PatientFile(temporary) as stream:
+            with h5py.File(stream, "w") as file:
+                file.attrs["format_version"] = FORMAT_VERSION
+                for name, values in small.items():
+                    write_group(file.create_group(name), iter([values]), stream)
+                write_group(file.create_group("calculator"), calculator_states, stream)
+            stream.check()
+    finally:
+        deque(calculator_states, maxlen=0)  # After a failure the other ranks still wait to send theirs.
 
 
-def read_checkpoint(path: Path) -> Checkpoint:
+@contextmanager
+def opened_checkpoint(path: Path) -> Iterator[Checkpoint]:
+    """Yield the checkpoint. The calculator's arrays are read only as they are asked for, within the block."""
     import h5py
 
-    try:
-        stream = open(path, "rb")  # noqa: SIM115
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}") from error
-    try:
-        # Given a path, HDF5 would refuse a file that something else has open, such as a viewer or a notebook.
-        with stream, h5py.File(stream, "r") as file:
+    with ExitStack() as held:
+        try:
+            stream = held.enter_context(open(path, "rb"))
+        except OSError as error:
+            raise InputError(f"cannot read {path}: {error.strerror}") from error
+        with blaming(path):
+            # Given a path, HDF5 would refuse a file that something else has open, such as a viewer or a notebook.
+            file = held.enter_context(h5py.File(stream, "r"))
             version = int(file.attrs["format_version"])
             if version > FORMAT_VERSION:
                 raise InputError(f"{path} has format {version}, and this albdft reads up to {FORMAT_VERSION}: upgrade")
-            run = _read_group(file["run"])
-            atoms = _read_group(file["atoms"])
-            job = _read_group(file["job"])
-            calculator = _read_group(file["calculator"])
-        if version == 1 and run["calculator"]["name"] == "ALBDFT":  # there was no other basis then
-            run["calculator"]["parameters"].setdefault("basis", "adaptive")
-        return Checkpoint(run, _atoms_from_values(atoms), job, calculator)
-    except (OSError, KeyError, ValueError) as error:
-        raise InputError(f"{path} is damaged or is not an albdft checkpoint: {error}") from error
+            run, atoms, job = (dict(StoredGroup(file[name], path)) for name in ("run", "atoms", "job"))
+            if version == 1 and run["calculator"]["name"] == "ALBDFT":  # there was no other basis then
+                run["calculator"]["parameters"].setdefault("basis", "adaptive")
+            checkpoint = Checkpoint(run, _atoms_from_values(atoms), job, StoredGroup(file["calculator"], path))
+        yield checkpoint
 
 
-def to_json(value: Any, indent: int | None = None) -> str:
-    """Return JSON text for a value that may hold NumPy's arrays and numbers. Floats come back exactly."""
-    return json.dumps(value, indent=indent, default=_plain)
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, np.ndarray | np.generic):
-        return value.tolist()
-    return str(value) if isinstance(value, Path) else type(value).__name__
-
-
-def _write_group(group: "h5py.Group", values: dict[str, Any]) -> None:
-    arrays = {name: value for name, value in values.items() if isinstance(value, np.ndarray)}
-    group["json"] = to_json({name: value for name, value in values.items() if name not in arrays})
-    datasets = group.create_group("arrays")
-    for name, array in arrays.items():
-        # Quoting keeps a "/" in a name from making a subgroup. The checksum needs a dataset that can be chunked.
-        datasets.create_dataset(quote(name, safe=""), data=array, fletcher32=array.size > 1)
-
-
-def _read_group(group: "h5py.Group") -> dict[str, Any]:
-    arrays = {unquote(name): dataset[...] for name, dataset in group["arrays"].items()}
-    return json.loads(group["json"][()]) | arrays
+def read_checkpoint(path: Path) -> Checkpoint:
+    with opened_checkpoint(path) as checkpoint:
+        return replace(checkpoint, calculator_state=dict(checkpoint.calculator_state))
 
 
 def _atoms_to_values(atoms: Atoms) -> dict[str, Any]:

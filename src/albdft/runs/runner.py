@@ -6,6 +6,7 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 from statistics import median
@@ -15,6 +16,7 @@ from albdft.errors import InputError, SCFError
 from albdft.parallel.communicator import Communicator
 from albdft.parallel.world import world
 from albdft.runs.calculators import (
+    Distributed,
     Interruptible,
     Planning,
     Reporting,
@@ -22,7 +24,7 @@ from albdft.runs.calculators import (
     add_populations,
     describe,
 )
-from albdft.runs.checkpoint import Checkpoint, to_json, write_checkpoint
+from albdft.runs.checkpoint import Checkpoint, write_checkpoint
 from albdft.runs.checks import positive
 from albdft.runs.constraints.stored import check_storable
 from albdft.runs.files import write_text
@@ -37,6 +39,7 @@ from albdft.runs.folder import (
     new_folder,
 )
 from albdft.runs.frames import loses_constraints
+from albdft.runs.hdf5 import to_json
 from albdft.runs.job import Job
 from albdft.runs.log import CalculatorLog, RunLog, format_duration
 from albdft.runs.stopping import RunStopped, StopRequest
@@ -182,7 +185,7 @@ class Runner:
         scf_step_seconds = time.monotonic() - self._observed_at
         stopping = self._stop.is_due(within_s=scf_step_seconds + self._save_seconds)
         if stopping or self._is_save_overdue():
-            self._save(calculator.export_progress)
+            self._save(partial(self._exported, calculator.export_progress, is_running=True))
             self._has_saved_progress = True
         if stopping:
             raise RunStopped(self._stop.signal_number)
@@ -211,8 +214,14 @@ class Runner:
         job = self._job
         may_continue = job.remaining() != 0 or job.extendable
         if job.calculations > 0 and may_continue and job.warm_started and isinstance(self._calculator, Restartable):
-            return self._calculator.export_state()
+            return self._exported(self._calculator.export_state, is_running=False)
         return {}
+
+    def _exported(self, whole: Callable[[], dict[str, Any]], is_running: bool) -> dict[str, Any]:
+        """Return this rank's share of the calculator's state if it has shares, and else the whole."""
+        if self._ranks.size > 1 and isinstance(self._calculator, Distributed):
+            return self._calculator.export_share(is_running)
+        return whole()
 
     def _finish(self) -> dict[str, Any]:
         entries = self._job.finish(self._folder)

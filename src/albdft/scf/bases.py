@@ -36,7 +36,7 @@ def basis_and_terms(
     from albdft.basis.local import SolvedLocalBasis
 
     kind = _local_kind(settings)
-    discretization = kind.discretize(system, settings)
+    discretization = kind.discretize(system, settings, ranks)
     terms = LocalTerms(discretization.grid, system)
     atoms = discretization.grid.to_real(terms.atomic_density()[0])
     functions = kind(discretization, system, settings, ranks, monitor, atoms, earlier and earlier.functions)

@@ -8,7 +8,7 @@ import numpy as np
 from albdft.basis.extrapolation import Prediction, displacement, prediction_for
 from albdft.basis.interface import Basis, Outcome
 from albdft.basis.settings import Settings
-from albdft.basis.stored import State, section, under
+from albdft.basis.stored import State, Stored, section, under
 from albdft.model.orbitals import Shells
 from albdft.model.system import System
 from albdft.parallel.communicator import Communicator
@@ -71,7 +71,7 @@ class Engine:
             return False
         at_start = self._terms.atomic_density()[1]
         now = at_start + self._trail.bonding.past[0][1]
-        sizes = [np.abs(self._grid.to_real(magnetisation)).sum() for magnetisation in (now, at_start)]
+        sizes = [self._grid.integrate(np.abs(self._grid.to_real(magnetisation))) for magnetisation in (now, at_start)]
         return self._ranks.broadcast(bool(sizes[0] < _LOST_MOMENT * sizes[1]))
 
     def is_near(self, system: System) -> bool:
@@ -246,8 +246,8 @@ class Engine:
             penalty=self._basis.penalty,
             steps=solution.steps,
             residual=outcome.residual,
-            density=outcome.density,
-            potential=outcome.potential,
+            density=self._grid.whole(outcome.density),
+            potential=self._grid.whole(outcome.potential),
             estimate=solution.estimate,
             optimised_levels=self._basis.optimised_levels(outcome),
             input_profiles=self._grid.profiles(solution.input_density[0]),
@@ -263,26 +263,25 @@ class Engine:
             self._hubbard.remember()
 
     def export_state(self) -> State:
-        """Return all that the next geometry's result depends on. Only rank 0 gets the parts of all ranks.
+        """Return this rank's share of all that the next geometry's result depends on.
 
         Between two SCF steps, it is instead what a new iteration needs to go on from there.
         """
         if self._iteration:
             density, residual = self._iteration.progress
-            state = {"unfinished/bonding": density - self._atomic_density, "unfinished/residual": np.array(residual)}
+            bonding = self._grid.gathered(density - self._atomic_density)
+            state = {"unfinished/bonding": bonding, "unfinished/residual": np.array(residual)}
         else:
-            state = self._trail.export_state()
+            state = self._trail.export_state(self._grid)
         if self._hubbard:
             state |= under("hubbard", self._hubbard.export_state(self._iteration is not None))
-        for of_rank in self._ranks.gather(self._basis.export_state()):
-            state |= of_rank
-        return state
+        return (state if self._ranks.rank == 0 else {}) | self._basis.export_state()
 
-    def import_state(self, state: State) -> None:
+    def import_state(self, state: Stored) -> None:
         with blas_threads(1):
             self._basis.import_state(state)
         if self._hubbard:
             self._hubbard.import_state(section("hubbard", state))
-        self._trail = Trail.from_state(state, self.system.structure)
+        self._trail = Trail.from_state(state, self.system.structure, self._grid)
         if "unfinished/bonding" in state:
-            self._unfinished = state["unfinished/bonding"], float(state["unfinished/residual"])
+            self._unfinished = self._grid.own_part(state["unfinished/bonding"]), float(state["unfinished/residual"])

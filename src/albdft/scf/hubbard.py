@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from albdft.basis.extrapolation import History, Prediction
-from albdft.basis.stored import State
+from albdft.basis.stored import State, Stored
 from albdft.model.structure import volume
 from albdft.model.system import System
 from albdft.scf.passenger import Passenger
@@ -64,6 +64,6 @@ class HubbardOccupations:
     def export_state(self, is_running: bool) -> State:
         return {"unfinished": self.mixed.value} if is_running else {"past": np.array(self._history.past)}
 
-    def import_state(self, state: State) -> None:
+    def import_state(self, state: Stored) -> None:
         self._history = History(state.get("past", []))
         self._unfinished = state.get("unfinished")

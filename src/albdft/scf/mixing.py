@@ -25,6 +25,7 @@ class AndersonMixer:
     """
 
     def __init__(self, grid: UniformGrid, spins: int, passenger: Passenger | None = None) -> None:
+        self._grid = grid
         self._passenger = passenger
         # 1 + 1/G²: long waves count for more, as they do in the Hartree energy
         charged = np.arange(spins)[:, None, None, None] == 0
@@ -74,7 +75,7 @@ class AndersonMixer:
     def _learn(self, step: np.ndarray, before: np.ndarray, after: np.ndarray) -> None:
         """Learn from a step of the density, and the residuals before and after it."""
         # Whole steps suit sp-bonded solids. Tight shells overreact to them, which shows as slow progress.
-        if np.linalg.norm(after) > _SLOW * np.linalg.norm(before):
+        if self._grid.total(np.vdot(after, after).real - _SLOW**2 * np.vdot(before, before).real) > 0:
             self._step = min(self._step, _CAUTIOUS_STEP)
         self._differences.append((step.astype(np.complex64), (after - before).astype(np.complex64)))
         if self._passenger:
@@ -88,6 +89,7 @@ class AndersonMixer:
         for row, change in zip(normal, changes, strict=True):
             weighted = self._metric * change
             row[:] = [np.vdot(weighted, other).real for other in (*changes, target)]
+        normal = self._grid.ranks.sum(normal)
         if self._passenger:
             normal += self._passenger.normal_equations()
         scale = 1 / np.sqrt(normal.diagonal() + 1e-300)

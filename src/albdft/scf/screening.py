@@ -22,16 +22,19 @@ _SPREAD = 0.9  # λ² t, for a bound electron's variance λ² along an axis and 
 
 
 class Screening:
-    """The model for one system, on a grid that holds only the long waves."""
+    """The model for one system, on a grid that holds only the long waves. Every rank has the whole of it."""
 
     def __init__(self, fine: UniformGrid, counts: tuple[int, ...], system: System, density: np.ndarray) -> None:
         needed = np.ceil(_SCREENED_WAVEVECTOR * np.linalg.norm(fine.cell, axis=1) / pi).astype(int)
         grid = UniformGrid(fine.cell, tuple(np.minimum(needed + needed % 2, fine.shape)))
         self._grid = grid
-        self._modes = np.ix_(*grid.modes)
+        self._ranks = fine.ranks
+        is_long = np.isin(fine.modes[1], grid.modes[1])
+        self._in_fine = np.ix_(grid.modes[0], np.flatnonzero(is_long), grid.modes[2])  # this rank's long waves ...
+        self._own = fine.modes[1][is_long]  # ... and their places along the second axis of the coarse grid
         self._laplacian = grid.g_squared / (4 * pi)
         self._blur = np.exp(-grid.g_squared / 2) * grid.resolved
-        smooth = np.maximum(grid.to_real(density[self._modes] * self._blur), 1e-12)
+        smooth = np.maximum(grid.to_real(self._long_waves(density) * self._blur), 1e-12)
         # k_F/π², turned off in the tails of the density
         self._gas = _SCREENING * np.cbrt(3 * pi**2 * smooth) / pi**2 * smooth / (smooth + 1e-3)
         along_axes = [np.arange(points) * count // points for points, count in zip(grid.shape, counts, strict=True)]
@@ -43,6 +46,12 @@ class Screening:
         variance = _SPREAD / kinetic_energy_per_electron(system)
         q_squared = self._gas.sum() / (4 * smooth.sum() * variance**2)
         self._binding = np.sqrt(grid.g_squared / (grid.g_squared + q_squared)) * grid.resolved
+
+    def _long_waves(self, coefficients: np.ndarray) -> np.ndarray:
+        """Return those of all ranks."""
+        waves = np.zeros(self._grid.g_squared.shape, complex)
+        waves[:, self._own] = coefficients[self._in_fine]
+        return self._ranks.sum(waves)
 
     def for_softness(self, softness: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         """Return the operator, given each element's states at the Fermi level, which lie where the gas's do."""
@@ -59,7 +68,7 @@ class Screening:
     def _screen(self, metallic: np.ndarray, residual: np.ndarray) -> np.ndarray:
         """Return the charge -Δu/4π, where conjugate gradients solve (-Δ/4π + χ) u = residual."""
         grid = self._grid
-        source = residual[self._modes]
+        source = self._long_waves(residual)
         bound = np.maximum(self._gas - metallic, 0)
         uniform = (grid.coulomb > 0) / (self._laplacian + metallic.mean() + bound.mean() * self._binding**2)
         potential = np.zeros_like(source)
@@ -77,5 +86,5 @@ class Screening:
             norm = grid.inner(rest, uniform * rest)
             direction = uniform * rest + norm / last_norm * direction
         screened = residual.copy()
-        screened[self._modes] = np.where(grid.resolved, self._laplacian * potential, source)
+        screened[self._in_fine] = np.where(grid.resolved, self._laplacian * potential, source)[:, self._own]
         return screened

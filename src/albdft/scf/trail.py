@@ -5,7 +5,7 @@ from dataclasses import astuple, dataclass, field, replace
 import numpy as np
 
 from albdft.basis.extrapolation import History
-from albdft.basis.stored import State
+from albdft.basis.stored import State, Stored
 from albdft.grids.uniform import UniformGrid
 from albdft.model.structure import Structure
 from albdft.scf.pace import Pace
@@ -21,23 +21,23 @@ class Trail:
     def on_grid(self, new: UniformGrid, old: UniformGrid) -> "Trail":
         return replace(self, bonding=self.bonding.mapped(lambda density: new.adopt(density, old)))
 
-    def export_state(self) -> State:
+    def export_state(self, grid: UniformGrid) -> State:
         return {
             "positions": np.array([structure.positions for structure in self.structures]),
             "cells": np.array([structure.cell for structure in self.structures]),
-            "bonding": np.array(self.bonding.past),
+            "bonding": np.array([grid.gathered(density) for density in self.bonding.past]),
             "pace": np.array(astuple(self.pace)),
             "energy_offset": np.array(self.energy_offset),
         }
 
     @classmethod
-    def from_state(cls, state: State, newest: Structure) -> "Trail":
+    def from_state(cls, state: Stored, newest: Structure, grid: UniformGrid) -> "Trail":
         """Return the stored one. Formats 1 and 2 have only positions and densities."""
         positions = list(state.get("positions", []))
         cells = state.get("cells", [newest.cell] * len(positions))
         return cls(
             structures=[Structure(*pair, newest.symbols) for pair in zip(cells, positions, strict=True)],
-            bonding=History(state.get("bonding", [])),
+            bonding=History(map(grid.own_part, state.get("bonding", []))),
             pace=Pace(*map(int, state.get("pace", []))),
             energy_offset=float(state.get("energy_offset", 0.0)),
         )

@@ -3,17 +3,25 @@
 from math import ceil, log, sqrt
 
 import numpy as np
-from scipy.linalg import eigh_tridiagonal, get_lapack_funcs
+from scipy.linalg import eigh_tridiagonal
 
 from albdft.dg.matrix import BlockHamiltonian
-from albdft.parallel.linalg import eigh, gram, symmetric_product
-from albdft.parallel.threads import product
+from albdft.parallel.linalg import eigh
+from albdft.parallel.state_matrices import StateAlgebra
+from albdft.parallel.threads import parallel_map, shares
 from albdft.solvers.panels import Factors, PanelMatrix
 
 _AMPLIFICATION = (3.5, 9.0)  # ln of the filter's gain at the lowest state; more would lose the highest to rounding
 _USEFUL_SHARE = 0.45  # of that gain, by which the residual falls
 _DEEP = 0.4  # of the span of the states, below the cut; the degree falls from there on
 _LANCZOS_STEPS = 22
+_MOST_AT_ONCE = 500_000  # numbers
+_MOST_ROTATED = 12  # states per function of an element; with more, a product with H is cheaper than a rotation
+
+
+def _runs_of_rows(columns: np.ndarray) -> list[slice]:
+    """Return runs that need no large temporary arrays."""
+    return shares(len(columns), _MOST_AT_ONCE // columns.shape[1]) if columns.size > _MOST_AT_ONCE else [slice(None)]
 
 
 class FilteredSubspace:
@@ -34,7 +42,11 @@ class FilteredSubspace:
 
     def _products(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         """Return the real part of the inner product of each column of `a` with that of `b`."""
-        return self._ranks.sum(np.einsum("ij,ij->j", a.conj(), b, dtype=np.result_type(a, float)).real)
+
+        def part(rows: slice) -> np.ndarray:
+            return np.einsum("ij,ij->j", a[rows].conj(), b[rows], dtype=np.result_type(a, float)).real
+
+        return self._ranks.sum(np.sum(parallel_map(part, _runs_of_rows(a)), axis=0))
 
     def _noise(self, columns: int, seed: int) -> np.ndarray:
         """Return this rank's rows of random columns, which are the same on any number of ranks."""
@@ -65,38 +77,34 @@ class FilteredSubspace:
     def _measure(self, images: np.ndarray) -> None:
         """Set the values, the residuals and the errors from H times the vectors, which it overwrites."""
         self.values = self._products(self.vectors, images) / self._products(self.vectors, self.vectors)
-        images -= self.vectors * self.values.astype(images.real.dtype)
+        values = self.values.astype(images.real.dtype)
+
+        def subtract(rows: slice) -> None:
+            images[rows] -= self.vectors[rows] * values
+
+        parallel_map(subtract, _runs_of_rows(images))
         self._residuals = images
         self.errors = self._products(images, images)
-
-    def _whitening(self) -> tuple[np.ndarray, bool]:
-        """Return W with W S W† = 1 for the overlap S, and whether the vectors are too nearly dependent to trust it."""
-        overlap = self._ranks.sum(gram(self.vectors.T)).conj()
-        cholesky, invert = get_lapack_funcs(("potrf", "trtri"), (overlap,))
-        scale = 1 / np.sqrt(overlap.diagonal().real)
-        overlap *= np.outer(scale, scale)
-        factor, failed = cholesky(overlap, lower=True)
-        if failed:
-            shift = 20 * np.finfo(scale.dtype).eps * np.linalg.norm(overlap, 1)
-            factor = cholesky(overlap + shift * np.eye(len(scale), dtype=scale.dtype), lower=True)[0]
-        white = invert(factor, lower=True)[0]
-        nearly_dependent = bool(failed or np.sum(np.abs(white) ** 2) > 30 * len(white))
-        return white * scale, self._ranks.broadcast(nearly_dependent)
 
     def _rayleigh_ritz(self) -> None:
         """Replace the vectors by the orthonormal Ritz vectors of their span."""
         del self._residuals
-        white, nearly_dependent = self._whitening()
+        count = self.vectors.shape[1]
+        algebra = StateAlgebra(count, self._ranks)
+        white, nearly_dependent = algebra.whitening(self.vectors)
         for _ in range(3):
             if nearly_dependent:
-                self.vectors = product(self.vectors, white.conj().T)
-                white, nearly_dependent = self._whitening()
+                self.vectors = algebra.combine(self.vectors, white)
+                white, nearly_dependent = algebra.whitening(self.vectors)
         images = self._matrix(self.vectors)
-        projected = self._ranks.sum(symmetric_product(self.vectors.T, images.T)).conj()
-        ritz = self._ranks.eigh(product(product(white, projected), white.conj().T), eigh)[1]
-        rotation = product(white.conj().T, ritz)
-        images = product(images, rotation)
-        self.vectors = product(self.vectors, rotation)
+        rotation = algebra.ritz_rotation(self.vectors, images, white)
+        if count < _MOST_ROTATED * self._hamiltonian.sizes.mean():
+            images = algebra.combine(images, rotation)
+            self.vectors = algebra.combine(self.vectors, rotation)
+        else:
+            del images
+            self.vectors = algebra.combine(self.vectors, rotation)
+            images = self._matrix(self.vectors)
         self._measure(images)
 
     def enlarge(self, count: int) -> None:

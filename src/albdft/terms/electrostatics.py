@@ -66,7 +66,7 @@ class Electrostatics:
         """Compute everything that depends on the positions but not on the electrons."""
         self._pseudocharge = ions.superpose(self._charge_forms)
         self._remainder = ions.superpose(self._remainder_forms)
-        self._remainder[0, 0, 0] += _mean_tail(system, self._width)
+        self._remainder[self._grid.g_squared == 0] += _mean_tail(system, self._width)
         self._pair_energy, self.pair_forces, self._pair_strain = _pair_term(system, self._width)
         if self._open:
             self._open.move_atoms(system.structure)

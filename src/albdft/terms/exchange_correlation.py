@@ -36,11 +36,11 @@ class ExchangeCorrelation:
             if self._axes:
                 flux_times_gradient = (by_gradient @ gradient.swapaxes(1, 2)).sum(axis=0)
                 virial += flux_times_gradient + np.trace(flux_times_gradient) * np.eye(3)
-            return grid.integrate(energy), grid.point_volume * virial
+            return float(energy.sum()), virial
 
         parts = parallel_map(at_points, shares(self._by_density.shape[1], _MOST_POINTS_AT_ONCE))
-        self.energy = sum(energy for energy, _ in parts)
-        self._virial = np.sum([virial for _, virial in parts], axis=0)
+        self.energy = grid.point_volume * grid.total(sum(energy for energy, _ in parts))
+        self._virial = grid.point_volume * grid.ranks.sum(np.sum([virial for _, virial in parts], axis=0))
 
     def _derivative(self, coefficients: np.ndarray, axis: int) -> np.ndarray:
         """Return the Fourier coefficients of a field's derivative along a Cartesian axis."""
@@ -54,7 +54,7 @@ class ExchangeCorrelation:
     def potential(self) -> np.ndarray:
         """The potential ∂e/∂ρ - ∇·∂e/∂∇ρ of each spin, at the grid points."""
         grid = self._grid
-        shape = (-1, *self._grid.shape)
+        shape = (len(self._by_density), *grid.own_shape)
         potential = self._by_density.reshape(shape)
         if self._axes:
             divergence = np.zeros((len(potential), *grid.g_squared.shape), complex)

@@ -71,7 +71,7 @@ class LocalTerms:
 
         The last one is kept, because the forces follow the energy of the same density.
         """
-        if self._last_xc is None or not np.array_equal(self._last_xc[0], density):
+        if self._last_xc is None or not self._grid.is_same(self._last_xc[0], density):
             self._last_xc = None
             self._last_forces = None
             by_spin = (total_and_magnetisation(density) + self._core) / len(density)

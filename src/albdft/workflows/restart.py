@@ -1,12 +1,14 @@
 """Continuing a run from its checkpoint."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, TextIO
 
 from albdft.errors import InputError
+from albdft.parallel.communicator import Communicator
 from albdft.parallel.world import world
 from albdft.runs import calculators
-from albdft.runs.checkpoint import Checkpoint, read_checkpoint, write_checkpoint
+from albdft.runs.checkpoint import Checkpoint, opened_checkpoint, write_checkpoint
 from albdft.runs.checks import count
 from albdft.runs.folder import CHECKPOINT, existing_folder
 from albdft.runs.job import Job
@@ -50,34 +52,35 @@ def resume(
         raise InputError("set max_iterations on the calculator that you pass")
     ranks = world()
     with ranks.failing_together(), existing_folder(Path(folder)) as run_folder:
-        checkpoint = read_checkpoint(run_folder.path / CHECKPOINT)
-        if calculator is None:
-            calculator = _rebuild_calculator(checkpoint.run["calculator"], max_iterations)
-        else:
-            _keep_basis(checkpoint.run["calculator"], calculator)
-            _check_same_calculator(checkpoint.run["calculator"], calculators.describe(calculator))
-        job = _restore_job(checkpoint, calculator)
-        extra_steps = count("extra_steps", extra_steps, minimum=0)
-        if extra_steps:
-            job.extend(extra_steps)
-        run_folder.cut_back(checkpoint.run["file_lengths"])
-        if extra_steps or max_iterations is not None:  # Saved now, in case this run stops within its first step.
-            checkpoint.run.update(job=job.settings, calculator=calculators.describe(calculator))
-            write_checkpoint(run_folder.path / CHECKPOINT, checkpoint)
-        runner = Runner(job, run_folder, controls, ranks, earlier_seconds=checkpoint.run["wall_time_s"])
-        del checkpoint  # Its copy of the calculator's state may be large.
-        return runner.run()
+        with opened_checkpoint(run_folder.path / CHECKPOINT) as checkpoint:
+            if calculator is None:
+                calculator = _rebuild_calculator(checkpoint.run["calculator"], max_iterations)
+            else:
+                _keep_basis(checkpoint.run["calculator"], calculator)
+                _check_same_calculator(checkpoint.run["calculator"], calculators.describe(calculator))
+            job = _restore_job(checkpoint, calculator, ranks)
+            extra_steps = count("extra_steps", extra_steps, minimum=0)
+            if extra_steps:
+                job.extend(extra_steps)
+            run_folder.cut_back(checkpoint.run["file_lengths"])
+            if extra_steps or max_iterations is not None:  # Saved now, in case this run stops within its first step.
+                checkpoint.run.update(job=job.settings, calculator=calculators.describe(calculator))
+                copied = checkpoint.calculator_state if ranks.rank == 0 else {}
+                write_checkpoint(run_folder.path / CHECKPOINT, replace(checkpoint, calculator_state=copied))
+        return Runner(job, run_folder, controls, ranks, earlier_seconds=checkpoint.run["wall_time_s"]).run()
 
 
-def _restore_job(checkpoint: Checkpoint, calculator: Any) -> Job:
+def _restore_job(checkpoint: Checkpoint, calculator: Any, ranks: Communicator) -> Job:
     atoms = checkpoint.atoms
     atoms.calc = calculator
     calculators.check_calculator(atoms)
     job = _JOBS[checkpoint.run["command"]](atoms, **checkpoint.run["job"])
     if checkpoint.job_state:
         job.restore(checkpoint.job_state)
-    if checkpoint.calculator_state:
-        calculator.import_state(atoms, checkpoint.calculator_state)
+    state = checkpoint.calculator_state
+    if state:
+        reads_its_share = ranks.size > 1 and isinstance(calculator, calculators.Distributed)
+        calculator.import_state(atoms, state if reads_its_share else dict(state))
     return job
 
 

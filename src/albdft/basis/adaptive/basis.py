@@ -16,7 +16,7 @@ from albdft.basis.adaptive.spin_basis import SpinBasis
 from albdft.basis.extrapolation import Prediction
 from albdft.basis.interface import RESIDUAL_PER_DENSITY, Adaptation, Carry, Estimate, LocalBands, Outcome
 from albdft.basis.settings import Settings
-from albdft.basis.stored import State, section, under
+from albdft.basis.stored import State, Stored, section, under
 from albdft.dg.jumps import Jumps
 from albdft.dg.operators import Operators
 from albdft.grids.discretization import Discretization, wave_discretization
@@ -48,7 +48,8 @@ class AdaptiveBasis:
     """The paper's basis, with a `SpinBasis` for each spin. `LocalFunctions` says what the methods do."""
 
     @staticmethod
-    def discretize(system: System, settings: Settings) -> Discretization:
+    def discretize(system: System, settings: Settings, ranks: Communicator) -> Discretization:
+        """Return the grids. Every rank has the whole uniform one, from which the extended elements are cut."""
         partition = settings.partition_of(system.structure.cell)
         tolerance = settings.basis_tolerance / 4
         return wave_discretization(partition, settings.cutoff, settings.oversampling, tolerance, settings.dtype)
@@ -199,6 +200,6 @@ class AdaptiveBasis:
             state |= under(str(spin), basis.export_state())
         return state
 
-    def import_state(self, state: State) -> None:
+    def import_state(self, state: Stored) -> None:
         for spin, basis in enumerate(self._spins):
             basis.import_state(section(str(spin), state))

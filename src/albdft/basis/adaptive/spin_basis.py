@@ -9,7 +9,7 @@ from albdft.basis.adaptive.generator import BasisGenerator
 from albdft.basis.extrapolation import ColumnHistory, Prediction
 from albdft.basis.interface import SpinCarry, Transition
 from albdft.basis.settings import Settings
-from albdft.basis.stored import State, column_history, history, named_history
+from albdft.basis.stored import State, Stored, column_history, history, named_history
 from albdft.dg.operators import Operators
 from albdft.errors import InputError
 from albdft.grids.discretization import Discretization
@@ -178,7 +178,7 @@ class SpinBasis:
             state |= named_history(f"past/{k}", self._past[k].past)
         return state
 
-    def import_state(self, state: State) -> None:
+    def import_state(self, state: Stored) -> None:
         """Restore the functions from what `export_state` gave."""
         stored_shape = len(state["sizes"]), state["vectors/0/0"].shape[1]
         if stored_shape != (len(self._sizes), len(self._generator.planewaves)):

@@ -23,12 +23,12 @@ from albdft.basis.optimised.finer import space_errors
 from albdft.basis.optimised.following import FIRST_TRUST, HARD_ATOMS, SOFT_ATOMS, SOLVER_TOLERANCES
 from albdft.basis.optimised.levels import optimised_levels
 from albdft.basis.optimised.sizes import USUAL_SLACK, first_sizes, next_size, size_on_trajectory
-from albdft.basis.optimised.space import Embedding, discretization_for, least_penalty
+from albdft.basis.optimised.space import Embedding, discretization_for, grid_for, least_penalty
 from albdft.basis.optimised.spin_basis import Effort, SpinBasis
 from albdft.basis.optimised.start import AtomicStart
 from albdft.basis.optimised.weights import empty_weight, served_levels, smoothly_weighted, weighted
 from albdft.basis.settings import Settings
-from albdft.basis.stored import State, section, under
+from albdft.basis.stored import State, Stored, section, under
 from albdft.dg.axis_operators import AxisOperators
 from albdft.dg.column_operators import ColumnOperators
 from albdft.dg.matrix import DensityMatrix
@@ -64,8 +64,10 @@ _REPORTED_FILLING = 1e-5
 
 class OptimisedBasis:
     @staticmethod
-    def discretize(system: System, settings: Settings) -> Discretization:
-        return discretization_for(settings.partition_of(system.structure.cell), settings)
+    def discretize(system: System, settings: Settings, ranks: Communicator) -> Discretization:
+        return discretization_for(
+            settings.partition_of(system.structure.cell), settings, grid_for(system, settings, ranks)
+        )
 
     def __init__(
         self,
@@ -89,7 +91,7 @@ class OptimisedBasis:
             message = f"penalty {settings.penalty:g} is below {least:.1f}, the least that ensures stability"
             warnings.warn(message, stacklevel=1)
         self._most = int(self._kinetic.is_real.sum()) // 2
-        self._first_sizes = np.minimum(first_sizes(system, settings, partition, atomic_density), self._most)
+        self._first_sizes = np.minimum(first_sizes(system, settings, discretization, atomic_density), self._most)
         if self._first_sizes.sum() <= system.occupied_states:
             raise InputError(
                 f"ecut allows only {self._first_sizes.sum()} functions, too few for {system.electrons:g} electrons"
@@ -383,14 +385,14 @@ class OptimisedBasis:
             state |= under(str(spin), basis.export_state())
         return state
 
-    def import_state(self, state: State) -> None:
+    def import_state(self, state: Stored) -> None:
         elements = len(self._first_sizes)
         fits = f"0/functions/{elements - 1}" in state and f"0/functions/{elements}" not in state
         if not fits or len(state["0/functions/0"]) != len(self._kinetic.diagonal):
             raise InputError("the stored state belongs to another cell or to other settings")
         self._aim = float(state["aim"])
         self._their_age = int(state["age"])
-        self._space_errors = section("errors", state)
+        self._space_errors = dict(section("errors", state))
         self._spins = [SpinBasis({}, self._noise, self._monitor) for _ in range(self._system.spins)]
         for spin, basis in enumerate(self._spins):
             basis.import_state(section(str(spin), state), self.ownership.own)

@@ -57,7 +57,7 @@ class Gradient:
         self._faces = discretization.partition.faces
         self._sides = faces_by_element(self._faces)
         self._energies: dict[int, np.ndarray] = {k: values.astype(dtype) for k, values in energies.items()}
-        at_nodes = discretization.transfer.to_nodes(potential)
+        at_nodes = discretization.transfer.to_own_nodes(potential, ownership)
         self._fields = parallel_dict(lambda k: discretization.quadrature.field(at_nodes[k]), ownership.own)
         cosines: dict[Face, np.ndarray] = {face: block.astype(dtype) for face, block in rows.faces().items()}
         self.cosines = cosines | ownership.across(self._faces, cosines.__getitem__)

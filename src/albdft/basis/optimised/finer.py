@@ -108,7 +108,7 @@ class _FinerStates:
         discretization = self._space.discretization
         present = self._embedding.source
         projectors = self._space.projectors
-        ranks = self._space.ownership.communicator
+        ownership = self._space.ownership
         quadrature = discretization.quadrature
         elements = len(discretization.partition)
         charges: np.ndarray = np.zeros((2, elements, *quadrature.shape), discretization.dtype)
@@ -126,11 +126,12 @@ class _FinerStates:
             return projectors.forces(k, partners)[0]
 
         forces = np.zeros((atom_count, 3))
-        for pieces in parallel_dict(of_element, self._space.ownership.own).values():
+        for pieces in parallel_dict(of_element, ownership.own).values():
             for atom, force in pieces:
                 forces[atom] += force
-        missed = discretization.transfer.to_grid(charges[0]) - present.transfer.to_grid(present_charges)
-        return ranks.sum(missed), ranks.sum(discretization.transfer.to_grid(charges[1])), ranks.sum(forces)
+        finer, change = (discretization.transfer.from_own_nodes(part, ownership) for part in charges)
+        missed = finer - present.transfer.from_own_nodes(present_charges, ownership)
+        return missed, change, ownership.communicator.sum(forces)
 
 
 def space_errors(

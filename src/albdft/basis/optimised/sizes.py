@@ -6,6 +6,7 @@ import numpy as np
 
 from albdft.basis.settings import Settings
 from albdft.basis.states import apportion
+from albdft.grids.discretization import Discretization
 from albdft.grids.partition import Partition
 from albdft.model.structure import heights
 from albdft.model.system import System
@@ -31,22 +32,28 @@ def function_count(
     return _FEWEST + partition.element_volume * states + _PER_AREA * log(1 / least_occupation) * area * surface
 
 
-def _element_means(partition: Partition, field: np.ndarray, margin: float) -> np.ndarray:
+def _element_means(discretization: Discretization, field: np.ndarray, margin: float) -> np.ndarray:
     """Return the mean over each element, with its edges blurred by the margin."""
     from scipy.ndimage import uniform_filter1d  # The forecast of a small job loads this module, and must be quick.
 
-    for axis, (count, height) in enumerate(zip(partition.counts, heights(partition.cell), strict=True)):
-        width = 2 * round(margin / height * field.shape[axis]) + 1
+    partition = discretization.partition
+
+    def along(axis: int, field: np.ndarray) -> np.ndarray:
+        points = field.shape[axis]
+        count = partition.counts[axis]
+        width = 2 * round(margin / heights(partition.cell)[axis] * points) + 1
         field = uniform_filter1d(field, width, axis, mode="wrap")
-        field = field.reshape(*field.shape[:axis], count, -1, *field.shape[axis + 1 :]).mean(axis=axis + 1)
-    return field.ravel()
+        return field.reshape(*field.shape[:axis], count, points // count, *field.shape[axis + 1 :]).mean(axis=axis + 1)
+
+    return along(0, discretization.grid.whole(along(1, along(2, field)))).ravel()
 
 
-def first_sizes(system: System, settings: Settings, partition: Partition, density: np.ndarray) -> np.ndarray:
+def first_sizes(system: System, settings: Settings, discretization: Discretization, density: np.ndarray) -> np.ndarray:
     """Return each element's size at the start. `density` is that of free atoms, on the uniform grid."""
     states = np.maximum(density, 0) / 2
-    means = _element_means(partition, states, 0.0), _element_means(partition, np.cbrt(states) ** 2, _SURROUNDINGS)
-    wanted = function_count(partition, settings.least_occupation, *means)
+    means = _element_means(discretization, states, 0.0)
+    surface = _element_means(discretization, np.cbrt(states) ** 2, _SURROUNDINGS)
+    wanted = function_count(discretization.partition, settings.least_occupation, means, surface)
     if settings.basis_per_atom is not None:
         return apportion(round(settings.basis_per_atom * len(system.valences)), wanted)
     return _BATCH * np.ceil(wanted / _BATCH).astype(int)

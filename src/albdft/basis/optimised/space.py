@@ -12,6 +12,8 @@ from albdft.grids.partition import Partition
 from albdft.grids.separable import along_axis
 from albdft.grids.uniform import UniformGrid, grid_shape
 from albdft.model.structure import heights
+from albdft.model.system import System
+from albdft.parallel.communicator import Communicator
 
 _LEAST_SIZE = 10
 _PENALTY_MARGIN = 1.5
@@ -69,10 +71,17 @@ def grid_wavevector(settings: Settings) -> float:
     return _GRID * settings.oversampling * (2 * settings.cutoff) ** 0.5
 
 
+def grid_for(system: System, settings: Settings, ranks: Communicator) -> UniformGrid:
+    """Return the uniform grid. The ranks share it, unless open boundaries need the whole of it."""
+    cell = system.structure.cell
+    shape = grid_shape(settings.partition_of(settings.sizing_cell(cell)), grid_wavevector(settings))
+    return UniformGrid(cell, shape, None if system.open_axes else ranks)
+
+
 def discretization_for(
-    partition: Partition, settings: Settings, grid: UniformGrid | None = None, rims: list[float] | None = None
+    partition: Partition, settings: Settings, grid: UniformGrid, rims: list[float] | None = None
 ) -> Discretization:
-    """Return the χ and the grids. The `grid` and each axis's rim follow from the settings, unless they are given."""
+    """Return the χ and the nodes. Each axis's rim follows from the settings, unless it is given."""
     assert settings.penalty is not None
     wavevector = (2 * settings.cutoff) ** 0.5
     axes = list[Axis]()
@@ -82,8 +91,6 @@ def discretization_for(
             axes.append(MappedAxis(size, nodes, rims[a] if rims else settings.rim, settings.penalty * height))
         else:
             axes.append(PeriodicAxis(size // 2 - 1, settings.oversampling))
-    sizing = settings.partition_of(settings.sizing_cell(partition.cell))
-    grid = grid or UniformGrid(partition.cell, grid_shape(sizing, grid_wavevector(settings)))
     return Discretization(partition, axes, grid, wavevector, settings.force_error / 4, settings.dtype)
 
 

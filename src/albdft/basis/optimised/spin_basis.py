@@ -12,7 +12,7 @@ from albdft.basis.optimised.natural import NaturalOrbitals, natural_orbitals, sp
 from albdft.basis.optimised.sizes import dropped_electrons
 from albdft.basis.optimised.space import Embedding
 from albdft.basis.optimised.start import enlarged, orthonormal_factors, orthonormalised
-from albdft.basis.stored import State, column_history, history, named_history
+from albdft.basis.stored import State, Stored, column_history, history, named_history
 from albdft.dg.matrix import DensityMatrix
 from albdft.parallel.linalg import eigh
 from albdft.parallel.monitor import Monitor
@@ -209,7 +209,7 @@ class SpinBasis:
             state |= named_history(f"past/{k}", self._past[k].past)
         return state
 
-    def import_state(self, state: State, elements: list[int]) -> None:
+    def import_state(self, state: Stored, elements: list[int]) -> None:
         self.functions = {k: np.ascontiguousarray(state[f"functions/{k}"]) for k in elements}
         for k in elements:
             unaligned = history(state, f"older/{k}")

@@ -13,7 +13,7 @@ from albdft.basis.planewaves.sphere import Sphere, WavePoints, point_counts
 from albdft.basis.planewaves.states import States
 from albdft.basis.settings import Settings
 from albdft.basis.states import state_count
-from albdft.basis.stored import State, column_history, history, named_history
+from albdft.basis.stored import State, Stored, column_history, history, named_history
 from albdft.errors import InputError, SCFError
 from albdft.grids.symmetrisation import Symmetriser
 from albdft.grids.uniform import UniformGrid, grid_shape
@@ -309,7 +309,7 @@ class PlanewaveBasis:
             state[f"modes/{channel}"] = states.sphere.modes.astype(np.int16)
         return state
 
-    def import_state(self, state: State) -> None:
+    def import_state(self, state: Stored) -> None:
         if len(state["wanted"]) != len(self._wanted):
             raise InputError("the stored state belongs to other k-points or to another symmetry")
         self._wanted = state["wanted"].tolist()

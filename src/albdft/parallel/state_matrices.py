@@ -1,0 +1,143 @@
+"""Square matrices over the states. They are cut into panels of columns, which are dealt out to the ranks in turn.
+
+A Hermitian or an upper triangular matrix keeps only the rows of a panel down to its diagonal block. Vectors are the
+columns of an array, of which each rank has some rows.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.linalg import get_lapack_funcs
+
+from albdft.parallel.communicator import Communicator, Panels
+from albdft.parallel.linalg import eigh
+from albdft.parallel.threads import product
+
+_WIDTHS = 64, 256  # of a panel: the least and the most
+_DEPENDENT = 30.0  # the mean square of a whitening's columns, from which rounding spoils it
+
+
+def _adjoint_times(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Return left† right. Only `right` and the result are conjugated, since `left` may be far larger."""
+    return product(left.T, right.conj()).conj()
+
+
+class StateAlgebra:
+    """The algebra of such matrices for `count` states. Every rank must make each call."""
+
+    def __init__(self, count: int, ranks: Communicator) -> None:
+        self._count = count
+        self._ranks = ranks
+        self._width = int(np.clip(-(-count // (2 * ranks.size)), *_WIDTHS))
+        self._columns = [slice(start, min(start + self._width, count)) for start in range(0, count, self._width)]
+
+    def _owner(self, panel: int) -> int:
+        return panel % self._ranks.size
+
+    def _in_turn(self, matrix: Panels) -> Iterator[tuple[int, slice, np.ndarray]]:
+        """Yield every panel on every rank, with its number and its columns."""
+        for number, columns in enumerate(self._columns):
+            yield number, columns, self._ranks.broadcast(matrix.get(number, np.zeros(0)), self._owner(number))
+
+    def inner(self, left: np.ndarray, right: np.ndarray) -> Panels:
+        """Return left† right for two sets of vectors, if it is known to be Hermitian."""
+        matrix = {}
+        for number, columns in enumerate(self._columns):
+            own_rows = _adjoint_times(left[:, : columns.stop], right[:, columns])
+            panel = self._ranks.sum_on(self._owner(number), own_rows)
+            if self._owner(number) == self._ranks.rank:
+                matrix[number] = panel
+        return matrix
+
+    def combine(self, vectors: np.ndarray, matrix: Panels) -> np.ndarray:
+        """Return the vectors times a full or a triangular matrix."""
+        combined = np.empty_like(vectors)
+        for _, columns, panel in self._in_turn(matrix):
+            combined[:, columns] = product(vectors[:, : len(panel)], panel)
+        return combined
+
+    def _scales(self, overlap: Panels) -> np.ndarray:
+        """Return the inverse norms of the vectors."""
+        squares = np.zeros(self._count)
+        for number, panel in overlap.items():
+            squares[self._columns[number]] = panel[self._columns[number]].diagonal().real
+        return 1 / np.sqrt(self._ranks.sum(squares))
+
+    def _inverse_factor(self, overlap: Panels, shift: float) -> Panels | None:
+        """Return R⁻¹ with R† R = overlap + shift, by Gram and Schmidt on whole panels, or None if it is indefinite."""
+        white = {number: np.zeros_like(panel) for number, panel in overlap.items()}
+        pivots = {number: panel[self._columns[number]].copy() for number, panel in overlap.items()}
+        for number, columns in enumerate(self._columns):
+            finished = None
+            if number in overlap:
+                pivot = pivots.pop(number)
+                cholesky, invert = get_lapack_funcs(("potrf", "trtri"), (pivot,))
+                factor, failed = cholesky(pivot + shift * np.eye(len(pivot)))
+                if not failed:
+                    white[number][columns] = np.eye(len(pivot))
+                    finished = white[number] = product(white[number], invert(factor)[0])
+            finished = self._ranks.broadcast(finished, self._owner(number))
+            if finished is None:
+                return None
+            for later, pivot in pivots.items():
+                block = _adjoint_times(finished, overlap[later][: columns.stop])
+                pivot -= block.conj().T @ block
+                white[later][: columns.stop] -= product(finished, block)
+        return white
+
+    def whitening(self, vectors: np.ndarray) -> tuple[Panels, bool]:
+        """Return the triangular W that makes the vectors orthonormal, and whether they are too nearly dependent for it.
+
+        Then the vectors times W are only nearer to orthonormal.
+        """
+        overlap = self.inner(vectors, vectors)
+        scales = self._scales(overlap)
+        for number, panel in overlap.items():  # This also gives them double precision.
+            overlap[number] = panel * np.outer(scales[: len(panel)], scales[self._columns[number]])
+        shift = 0.0
+        while (white := self._inverse_factor(overlap, shift)) is None:
+            if not shift < 1:
+                raise np.linalg.LinAlgError("the overlap of the states is not finite")
+            shift = max(10 * shift, 20 * float(np.finfo(vectors.dtype).eps) * self._count**0.5)
+        square = self._ranks.sum(np.array([sum(np.vdot(panel, panel).real for panel in white.values())], float)).item()
+        scaled = {n: (scales[: len(panel), None] * panel).astype(vectors.dtype) for n, panel in white.items()}
+        return scaled, self._ranks.broadcast(bool(shift or square > _DEPENDENT * self._count))
+
+    def _congruent(self, hermitian: Panels, white: Panels) -> Panels:
+        """Return W† A W, for a Hermitian A and a triangular W."""
+        half = {number: np.zeros_like(panel) for number, panel in white.items()}  # the upper part of A W
+        for number, columns, panel in self._in_turn(hermitian):
+            for own in (own for own in white if own >= number):
+                half[own][: columns.stop] += product(panel, white[own][columns])
+                half[own][columns] += _adjoint_times(panel[: columns.start], white[own][: columns.start])
+        congruent = {number: np.empty_like(panel) for number, panel in white.items()}
+        for number, columns, panel in self._in_turn(white):
+            for own in (own for own in white if own >= number):
+                congruent[own][columns] = _adjoint_times(panel, half[own][: columns.stop])
+        return congruent
+
+    def _eigenvectors_on_first_rank(self, hermitian: Panels) -> Panels:
+        ranks = self._ranks
+        dealt: list[Panels] = [{} for _ in range(ranks.size)]
+        panels = {number: panel for of_rank in ranks.gather(hermitian) for number, panel in of_rank.items()}
+        if panels:
+            lower = np.zeros((self._count, self._count), panels[0].dtype)
+            for number, columns in enumerate(self._columns):
+                lower[columns, : columns.stop] = panels.pop(number).conj().T
+            vectors = eigh(lower)[1]
+            for number, columns in enumerate(self._columns):
+                dealt[self._owner(number)][number] = np.ascontiguousarray(vectors[:, columns])
+        return ranks.scatter(dealt)
+
+    def ritz_rotation(self, vectors: np.ndarray, images: np.ndarray, white: Panels) -> Panels:
+        """Return the full matrix that takes the vectors to their Ritz vectors, given H times them and their W."""
+        projected = self._congruent(self.inner(vectors, images), white)
+        ritz = self._ranks.shared_eigenvectors(projected, self._count, self._width, vectors.dtype)
+        if ritz is None:
+            ritz = self._eigenvectors_on_first_rank(projected)
+        del projected
+        rotation = {number: np.zeros_like(panel) for number, panel in ritz.items()}
+        for _, columns, panel in self._in_turn(white):
+            for own in ritz:
+                rotation[own][: columns.stop] += product(panel, ritz[own][columns])
+        return rotation
