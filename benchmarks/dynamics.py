@@ -155,7 +155,7 @@ def gaussian_tuning(liquid: Liquid) -> dict[str, Any]:
 
 def cp2k_row(name: str, liquid: Liquid) -> dict[str, Any]:
     tuning = gaussian_tuning(liquid)
-    run = cp2k(liquid.case.atoms, GaussianSettings(**tuning["settings"]), liquid.dynamics)
+    run = cp2k(liquid.case.atoms, GaussianSettings(**tuning["settings"]), replace(liquid.dynamics, steps=_TIMED_STEPS))
     return _row(run, liquid) | {"force_error": tuning["force_error"]} | tuning["settings"]
 
 

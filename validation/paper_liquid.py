@@ -25,7 +25,7 @@ KEYWORDS = {"accuracy": "md", "smearing": TEMPERATURE * kB, "partition": (1, 1, 
 FUNCTIONS = 13
 BLOCKS = 5
 RECORDS = TimedRecords("liquid")
-SETTLING_STEPS = 40  # of the 200 atoms
+SETTLING_STEPS = 20  # of the 200 atoms
 
 
 def stage(steps: int, temperature: float = TEMPERATURE) -> Stage:
@@ -54,9 +54,11 @@ def structure(code: str, cutoff: float, steps: int, start: dict[str, Any]) -> di
     return row | correlations(ase.io.read(folder / "trajectory.extxyz", ":"))
 
 
-def full_size(steps: int) -> dict[str, Any]:
-    """The paper's 200 atoms in albdft's choice of basis: eight copies of a liquid, with velocities of their own."""
-    atoms = read_cell("alsi25").repeat(2)
+def full_size(steps: int, start: dict[str, Any]) -> dict[str, Any]:
+    """The paper's 200 atoms in albdft's choice of basis: four copies of the melt, with velocities of their own."""
+    half = read_cell("alsi25").repeat((1, 1, 2))
+    half.positions = start["positions"]
+    atoms = half.repeat((2, 2, 1))
     atoms.set_momenta(None)
     folder = RUNS / f"liquid-full-{steps}"
     solver = ALBDFT(accuracy="md", smearing=TEMPERATURE * kB, symmetry=False)
@@ -97,15 +99,15 @@ def draw(rows: dict[str, dict[str, Any]]) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--full-steps", type=int, default=500, help="of the 200 atoms, after they have settled")
+    parser.add_argument("--full-steps", type=int, default=120, help="of the 200 atoms, after they have settled")
     parser.add_argument("--steps", type=int, default=415, help="of the 50 atoms")
     parser.add_argument("--ecut", type=float, default=10, help="Ha, for the 50 atoms in albdft; the paper has 10")
     parser.add_argument("--planewave-ecut", type=float, default=8, help="Ha")
     parser.add_argument("--codes", nargs="+", choices=CODES, default=list(CODES), help="for the 50 atoms")
     given = parser.parse_args()
-    full = RECORDS.get(f"200 atoms {given.full_steps} steps", partial(full_size, given.full_steps))
-    rows = {"albdft, 200 atoms": full}
     start = RECORDS.get("melt", partial(melt, given.ecut))
+    full = RECORDS.get(f"200 atoms {given.full_steps} steps", partial(full_size, given.full_steps, start))
+    rows = {"albdft, 200 atoms": full}
     for code in given.codes:
         cutoff = given.ecut if code == "albdft" else given.planewave_ecut
         name = f"{code} {cutoff:g} Ha {given.steps} steps"

@@ -10,6 +10,7 @@ from pathlib import Path
 from model_calculators import RememberingEMT, copper
 
 from albdft import workflows
+from albdft.runs import checkpoint
 from albdft.runs.folder import RunFolder
 from albdft.workflows import Stage
 
@@ -50,7 +51,7 @@ def main(command, folder, disaster, number):
         die_in(calculator, "on_call", number)
         interval = 1e6  # Everything since the start of this process is lost.
     elif disaster == "checkpoint":
-        die_in(Path, "write_bytes", number, write_half)
+        die_in(checkpoint, "write_group", 4 * number)  # before the last of its four groups
     elif disaster == "rename":
         die_in(os, "replace", number)
     elif disaster == "record":

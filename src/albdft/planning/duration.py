@@ -20,7 +20,7 @@ from albdft.planning.forecast import (
 from albdft.solvers.costs import step_seconds
 
 _START = 1.3
-_WARM_SHARE = 0.5  # of a cold start; benchmarks/dynamics.py measures it
+_WARM_SHARE = 0.4  # of a cold start; benchmarks/dynamics.py measures it
 _PER_WORK = 2.6e-10  # core seconds for each unit of `refresh_work` and each decade of the tolerance
 # Core seconds in a step of the optimised basis: for each coefficient, for its products with each function and each
 # projector, and for each element

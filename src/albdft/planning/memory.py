@@ -22,6 +22,7 @@ from albdft.planning.forecast import (
 
 _INTERPRETER = 3e8
 _WORKING_COPIES = 4.5
+_GROWTH = 1.2  # of the optimised basis along a trajectory, where it seldom shrinks again
 _EIGENSOLVER_COPIES = 8
 _PER_PLANEWAVE = 200  # bytes of its indices, its wavevector and its place in the transform
 _PER_POINT_OF_RESULTS = 24  # bytes of the density and the potential, which every rank gets whole
@@ -97,6 +98,8 @@ def expected_bytes(system: System, settings: Settings, ranks: Communicator, movi
     system = settings.applied_to(system)
     kept = 1 + GEOMETRIES_KEPT * moving
     basis = (_planewave_bytes if settings.basis == "planewaves" else _local_bytes)(system, settings, ranks, kept)
+    if moving and settings.basis == "optimised" and settings.basis_per_atom is None:
+        basis *= _GROWTH
     per_point: float = system.spins * (380 if functional(system.functional).is_gga else 260)
     share = grid_share(system, settings, ranks)
     per_point = per_point * share + (1 - share) * system.spins * _PER_POINT_OF_RESULTS
