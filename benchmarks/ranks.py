@@ -26,7 +26,7 @@ def _peak_gb() -> float:
 
 def idle() -> dict[str, Any]:
     """Return the memory of a process that has loaded the kernels for a job of next to no size."""
-    ALBDFT(**_KEYWORDS, partition=(2, 2, 2), ecut=30, basis_per_atom=12).get_forces(read_cell("si8"))
+    ALBDFT(**_KEYWORDS, partition=(2, 2, 2), ecut=100, smearing=0.3, basis_per_atom=12).get_forces(read_cell("si8"))
     return {"idle_gb": max(world().all_gather(_peak_gb()))}
 
 

@@ -15,6 +15,7 @@ from model_calculators import RememberingEMT, copper, read_table
 from albdft.cli.main import main
 from albdft.cli.options import JOB_COMMANDS, options_of
 from albdft.runs import calculators
+from albdft.runs.hdf5 import PatientFile
 
 
 class ALBDFT(RememberingEMT):
@@ -121,11 +122,11 @@ def test_analyze_reads_a_run_of_md(albdft):
 
 
 def test_a_full_disk_gives_one_line(albdft, monkeypatch):
-    def fail(path, data):
+    def fail(stream):
         raise OSError(errno.ENOSPC, "No space left on device")
 
     albdft("md cu.extxyz --steps 2 --out run")
-    monkeypatch.setattr(Path, "write_bytes", fail)
+    monkeypatch.setattr(PatientFile, "check", fail)
     status, _, errors = albdft("resume run --extra-steps 2")
     assert (status, errors.count("\n")) == (1, 1)
     assert "No space left on device; the last checkpoint is whole" in errors

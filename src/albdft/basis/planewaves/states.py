@@ -109,7 +109,8 @@ class States:
     def adopt(self, vectors: np.ndarray, history: ColumnHistory, modes: np.ndarray) -> None:
         """Go on from vectors and a history that were given on other modes."""
         self.vectors = self.sphere.adopt(vectors, modes)
-        self.history = history.mapped(lambda columns: self.sphere.adopt(columns.T, modes).T)
+        # Rounding depends on the layout, which must be the same in a resumed run.
+        self.history = history.mapped(lambda columns: np.ascontiguousarray(self.sphere.adopt(columns.T, modes).T))
 
     def remember(self) -> None:
-        self.history.record(self.vectors.T)
+        self.history.record(np.ascontiguousarray(self.vectors.T))
