@@ -26,7 +26,7 @@ def write_tree(folder, files):
 
 
 def test_without_control_groups_the_whole_node_is_used():
-    assert limits.installed_bytes(Communicator()) == MACHINE
+    assert limits.installed_bytes(1) == MACHINE
     assert threads.thread_count() == 64
 
 
@@ -43,11 +43,11 @@ def test_the_tightest_group_of_version_2_holds_and_the_ranks_share_it(tmp_path, 
     }
     write_tree(tmp_path, files)
     ranks = Communicator()
-    assert limits.installed_bytes(ranks) == 600 * MEGABYTE
+    assert limits.installed_bytes(ranks.ranks_on_node) == 600 * MEGABYTE
     assert threads.thread_count() == 8
     ranks.ranks_on_node = 4
     monkeypatch.setattr(threads, "_ranks_on_node", 4)
-    assert limits.installed_bytes(ranks) == 150 * MEGABYTE
+    assert limits.installed_bytes(ranks.ranks_on_node) == 150 * MEGABYTE
     assert threads.thread_count() == 2
     monkeypatch.setenv("OMP_NUM_THREADS", "5")
     assert threads.thread_count() == 5
@@ -70,7 +70,7 @@ def test_a_container_of_version_1_mounts_only_its_own_group(tmp_path, quota, mem
         "cpu/cpu.cfs_period_us": 100000,
     }
     write_tree(tmp_path, files)
-    assert limits.installed_bytes(Communicator()) == expected_bytes
+    assert limits.installed_bytes(1) == expected_bytes
     assert threads.thread_count() == expected_threads
 
 
@@ -85,5 +85,5 @@ def test_a_container_of_version_1_mounts_only_its_own_group(tmp_path, quota, mem
 def test_a_slurm_job_keeps_to_what_it_asked_for(monkeypatch, variables, expected_threads, expected_bytes):
     for name, value in variables.items():
         monkeypatch.setenv(f"SLURM_{name}", str(value))
-    assert limits.installed_bytes(Communicator()) == expected_bytes
+    assert limits.installed_bytes(1) == expected_bytes
     assert threads.thread_count() == expected_threads

@@ -334,7 +334,7 @@ class ALBDFT(BaseCalculator, GetOutputsMixin):
         return Plan.cheapest(system, request_from(self.parameters), self._ranks)
 
     def _fits_on_all_ranks(self, system: System, settings: Settings) -> bool:
-        fits = expected_bytes(system, settings, self._ranks) < installed_bytes(self._ranks)
+        fits = expected_bytes(system, settings, self._ranks) < installed_bytes(self._ranks.ranks_on_node)
         return all(self._ranks.all_gather(fits))
 
     def _engine_for(self, atoms: Atoms, system: System) -> Engine:

@@ -53,8 +53,8 @@ def memory_forecast(size: float, ranks: Communicator) -> str:
     text = f"about {size / 1e9:.1f} GB"
     if ranks.size > 1:
         text += " on each rank"
-    if size > installed_bytes(ranks):
-        text += f", MORE than the {installed_bytes(ranks) / 1e9:.1f} that this machine allows"
+    if size > installed_bytes(ranks.ranks_on_node):
+        text += f", MORE than the {installed_bytes(ranks.ranks_on_node) / 1e9:.1f} that this machine allows"
     return text
 
 

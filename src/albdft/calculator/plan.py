@@ -53,7 +53,7 @@ class Plan:
     def require_memory(self) -> None:
         """Raise `InputError` if the machine is too small."""
         needed = self.bytes() * self.ranks.ranks_on_node / 1e9
-        installed = installed_bytes(self.ranks) * self.ranks.ranks_on_node / 1e9
+        installed = installed_bytes(self.ranks.ranks_on_node) * self.ranks.ranks_on_node / 1e9
         if needed > installed:
             problem = f"this job needs about {needed:.0f} GB, and the machine has {installed:.0f}"
             advice = self._advice()

@@ -7,19 +7,17 @@ from collections.abc import Iterator
 from functools import cache
 from pathlib import Path, PurePosixPath
 
-from albdft.parallel.communicator import Communicator
-
 _PROCESS = Path("/proc/self")
 _SLURM_MEGABYTE = 2**20
 
 
-def installed_bytes(ranks: Communicator) -> float:
+def installed_bytes(ranks_on_node: int) -> float:
     """Return each rank's share of the memory: the least of the machine's, the control group's and the Slurm job's.
 
     The ranks on a node are taken to share one control group, as they do in a container and in a step of a Slurm job.
     """
     machine = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    return min(machine, _group_bytes(_PROCESS), _slurm_bytes()) / ranks.ranks_on_node
+    return min(machine, _group_bytes(_PROCESS), _slurm_bytes()) / ranks_on_node
 
 
 def allowed_cores(ranks_on_node: int) -> float:

@@ -79,7 +79,7 @@ def ranked_settings(system: System, request: Request, ranks: Communicator) -> li
 
     def cost(settings: Settings) -> tuple[float, float]:
         seconds = expected_seconds(system, replace(settings, basis_per_atom=None), ranks)
-        excess = max(expected_bytes(system, settings, ranks) - installed_bytes(ranks), 0.0)
+        excess = max(expected_bytes(system, settings, ranks) - installed_bytes(ranks.ranks_on_node), 0.0)
         return excess, seconds
 
     is_symmetric = request.symmetry and any(system.kpoints.sampled)
