@@ -14,6 +14,7 @@ from albdft.dg.operators import NonlocalTerm
 from albdft.model.orbitals import Shells
 from albdft.model.system import System
 from albdft.parallel.monitor import Monitor
+from albdft.parallel.state_matrices import StateAlgebra
 from albdft.parallel.threads import parallel_map
 from albdft.solvers.base import Solver, unsigned
 from albdft.solvers.dense import DenseSolver
@@ -79,7 +80,10 @@ class SolvedLocalBasis:
             for channel in range(len(self._solver.orbitals)):
                 self._update_history(channel)
                 predicted = self._past_orbitals[channel].predict(prediction)
-                self._solver.orbitals[channel] = self._by_element(channel, predicted)
+                # The history's columns mix the levels more and more, but the filter needs them apart.
+                last = self._stacked(channel)
+                projected = StateAlgebra(last.shape[1], self._ranks).project(last, predicted)
+                self._solver.orbitals[channel] = self._by_element(channel, projected)
 
     def _stacked(self, channel: int) -> np.ndarray:
         """Return this rank's rows of the orbitals. A rank without elements still takes part in the sums."""

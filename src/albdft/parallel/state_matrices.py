@@ -39,11 +39,11 @@ class StateAlgebra:
         for number, columns in enumerate(self._columns):
             yield number, columns, self._ranks.broadcast(matrix.get(number, np.zeros(0)), self._owner(number))
 
-    def inner(self, left: np.ndarray, right: np.ndarray) -> Panels:
-        """Return left† right for two sets of vectors, if it is known to be Hermitian."""
+    def inner(self, left: np.ndarray, right: np.ndarray, is_hermitian: bool = True) -> Panels:
+        """Return left† right for two sets of vectors."""
         matrix = {}
         for number, columns in enumerate(self._columns):
-            own_rows = _adjoint_times(left[:, : columns.stop], right[:, columns])
+            own_rows = _adjoint_times(left[:, : columns.stop] if is_hermitian else left, right[:, columns])
             panel = self._ranks.sum_on(self._owner(number), own_rows)
             if self._owner(number) == self._ranks.rank:
                 matrix[number] = panel
@@ -55,6 +55,10 @@ class StateAlgebra:
         for _, columns, panel in self._in_turn(matrix):
             combined[:, columns] = product(vectors[:, : len(panel)], panel)
         return combined
+
+    def project(self, vectors: np.ndarray, onto: np.ndarray) -> np.ndarray:
+        """Return the parts of the vectors in the span of others, which are nearly orthonormal."""
+        return self.combine(onto, self.inner(onto, vectors, is_hermitian=False))
 
     def _scales(self, overlap: Panels) -> np.ndarray:
         """Return the inverse norms of the vectors."""
