@@ -33,6 +33,7 @@ class Case:
     physics: dict[str, Any]
     basis: dict[str, Any] = field(default_factory=dict)
     seeds: tuple[int, ...] = (1, 2, 3)
+    settling_fs: float = 0.0  # before the stage that is measured
 
 
 def _split(*partition: int) -> dict[str, Any]:
@@ -46,6 +47,8 @@ def cases() -> dict[str, Case]:
     nve = partial(Stage, thermostat="nve")
     wire = Case(short_wire, nve(duration_fs=1000, timestep_fs=2, temperature_K=900), silicon, _split(1, 1, 3))
     swelling = Stage(duration_fs=1000, timestep_fs=2, temperature_K=900, pressure_GPa=0, barostat_time_fs=300)
+    # The wire first collapses. The heat Q that the thermostat takes out lowers the conserved energy by Q (ω Δt)²/6.
+    at_pressure = replace(wire, stage=swelling, seeds=(1,), settling_fs=700)
     return {
         "wire24": wire,
         "wire32": Case(
@@ -63,9 +66,9 @@ def cases() -> dict[str, Case]:
             {"smearing": 0.001 * Hartree, "xc": "pbe", "pseudopotentials": "spms"},
             _split(2, 2, 2),
         ),
-        "wire24-isotropic": replace(wire, stage=swelling, seeds=(1,)),
-        "wire24-full-planewaves": Case(
-            short_wire, replace(swelling, barostat="full"), silicon, {"basis": "planewaves"}, seeds=(1,)
+        "wire24-isotropic": at_pressure,
+        "wire24-full-planewaves": replace(
+            at_pressure, stage=replace(swelling, barostat="full"), basis={"basis": "planewaves"}
         ),
         "wire24-adaptive": replace(wire, basis=wire.basis | {"basis": "adaptive"}, seeds=(1,)),
     }
@@ -83,7 +86,8 @@ def measure(name: str, case: Case, seed: int) -> dict[str, Any]:
     atoms.set_momenta(None)
     folder = RUNS / f"dynamics-{name}-{seed}"
     calculator = ALBDFT(accuracy="md", symmetry=False, **case.physics, **case.basis)
-    row = run_dynamics(atoms, calculator, folder, [case.stage], seed=seed)
+    settling = [replace(case.stage, duration_fs=case.settling_fs)] if case.settling_fs else []
+    row = run_dynamics(atoms, calculator, folder, [*settling, case.stage], seed=seed)
     frames = ase.io.read(folder / "trajectory.extxyz", ":")
     compared = [frames[len(frames) * part // _FRAMES_COMPARED - 1] for part in range(1, _FRAMES_COMPARED + 1)]
     row["largest_checked_force_error"] *= Bohr / Hartree

@@ -25,7 +25,7 @@ KEYWORDS = {"accuracy": "md", "smearing": TEMPERATURE * kB, "partition": (1, 1, 
 FUNCTIONS = 13
 BLOCKS = 5
 RECORDS = TimedRecords("liquid")
-SETTLING_STEPS = 20  # of the 200 atoms
+SETTLING_STEPS = 100  # of the 200 atoms
 
 
 def stage(steps: int, temperature: float = TEMPERATURE) -> Stage:
@@ -99,7 +99,7 @@ def draw(rows: dict[str, dict[str, Any]]) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--full-steps", type=int, default=120, help="of the 200 atoms, after they have settled")
+    parser.add_argument("--full-steps", type=int, default=800, help="of the 200 atoms, after they have settled")
     parser.add_argument("--steps", type=int, default=415, help="of the 50 atoms")
     parser.add_argument("--ecut", type=float, default=10, help="Ha, for the 50 atoms in albdft; the paper has 10")
     parser.add_argument("--planewave-ecut", type=float, default=8, help="Ha")
