@@ -29,6 +29,7 @@ _CHECK_STEPS = 2  # at least
 _SLOW_STEPS = 6  # Soft modes lower the energy slowly.
 _RESIZING_STEPS = 3  # one that adds functions, and two that fill them
 _STALE_ENERGY = 0.01  # Bohr; times the promised force error, it is an energy per atom
+_RESIZING_ENERGY = 0.003  # likewise
 _MOST_ROUNDS = 5
 _LOST_MOMENT = 0.2  # of the magnetisation of the free atoms
 
@@ -135,6 +136,16 @@ class Engine:
             self._remember(solution, Prediction(np.ones(1), kept=1))
         return solution
 
+    def _resized(self, solution: Solution, observe: Callable[[Step], None]) -> Solution:
+        """Return the solution in the basis's new size. What new functions gain later would show as a drift."""
+        noticeable = _RESIZING_ENERGY * self.settings.force_error * len(self.system.valences)
+        for number in range(_MOST_ROUNDS):
+            before = solution.energies.free
+            solution = self._converged_further(solution, _CHECK_STEPS if number else _RESIZING_STEPS, observe)
+            if before - solution.energies.free < noticeable:
+                break
+        return solution
+
     def _checked(self, solution: Solution, forces: np.ndarray, observe: Callable[[Step], None]) -> GroundState:
         """Return the fully converged state, with the error of these forces of the solution.
 
@@ -146,7 +157,7 @@ class Engine:
         error = float(np.linalg.norm(state.forces - forces, axis=1).max())
         self._trail.pace.judge(error / self.settings.force_error)
         if self._basis.resize(solution.outcome):
-            resized = self._converged_further(solution, _RESIZING_STEPS, observe)
+            resized = self._resized(solution, observe)
             self._basis.remember(resized.outcome)
             if len(self._trail.structures) > 1:  # Otherwise the energy has just taken a step anyway.
                 self._trail.energy_offset += solution.energies.free - resized.energies.free

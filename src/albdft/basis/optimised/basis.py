@@ -359,8 +359,12 @@ class OptimisedBasis:
             return False
         matrices = self._weighted_matrices(outcome.occupied)
         spectra = [basis.spectra(matrix) for basis, matrix in zip(self._spins, matrices, strict=True)]
+        aim = self._aim_of_a_spin
+        # Growth takes many steps, so it waits until some element needs it badly.
+        is_starved = any(found[-1] > _LATE_SLACK * aim for of_spin in spectra for found in of_spin.values())
+        may_grow = any(self.ownership.communicator.all_gather(is_starved))
         for k in self.ownership.own:
-            sizes = [min(size_on_trajectory(of_spin[k], self._aim_of_a_spin), self._most) for of_spin in spectra]
+            sizes = [min(size_on_trajectory(of_spin[k], aim, may_grow), self._most) for of_spin in spectra]
             if max(sizes) != max(len(of_spin[k]) for of_spin in spectra):
                 self._new_sizes[k] = max(sizes)
         if not any(self.ownership.communicator.all_gather(bool(self._new_sizes))):

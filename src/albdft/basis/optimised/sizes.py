@@ -85,11 +85,11 @@ def next_size(occupations: np.ndarray, aim: float, slack: float = USUAL_SLACK) -
     return size
 
 
-def size_on_trajectory(occupations: np.ndarray, aim: float) -> int:
+def size_on_trajectory(occupations: np.ndarray, aim: float, may_grow: bool = True) -> int:
     """Return `next_size`, but give up only functions that are nearly empty.
 
     Atoms that climb the error of a small basis lose that energy when it grows. So it should seldom shrink again.
     """
     size = len(occupations)
-    wanted = next_size(occupations, aim)
+    wanted = next_size(occupations, aim, USUAL_SLACK if may_grow else np.inf)
     return wanted if wanted >= size else min(next_size(occupations, aim / _RELUCTANCE), size)
