@@ -9,6 +9,7 @@ from ase.build import bulk
 from ase.md.verlet import VelocityVerlet
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.stats import ortho_group
 from systems import SKEW_CELL, assert_agree, silicon, slope, solve
 
 from albdft import ALBDFT
@@ -91,6 +92,25 @@ def test_the_pulay_work_is_the_derivative_of_the_band_energy_by_the_basis(kpts):
     work = basis.operators[0].pulay_work(outcome.occupied.matrices[0], potential, changes.get)
     assert abs(work) > 0.01
     assert work == pytest.approx((band_energy(0.1) - band_energy(-0.1)) / 0.2, abs=2e-4)
+
+
+@pytest.mark.filterwarnings("ignore::albdft.AccuracyWarning")
+def test_the_forces_do_not_depend_on_how_the_history_mixes_the_states():
+    velocities = np.random.default_rng(0).normal(scale=0.01, size=(4, 3))
+
+    def last_forces(is_mixed):
+        atoms = silicon()
+        atoms.calc = ALBDFT(**SPLIT, solver="iterative")
+        for _ in range(6):
+            atoms.get_forces()
+            atoms.positions += velocities
+        history = atoms.calc._engine._basis._past_orbitals[0]
+        if is_mixed:
+            rotation = ortho_group.rvs(history.past[0].shape[1], random_state=0).astype(np.float32)
+            history.past = [columns @ rotation for columns in history.past]
+        return atoms.get_forces()
+
+    assert last_forces(True) == pytest.approx(last_forces(False), abs=6e-4)  # eV/Å, in single precision
 
 
 def test_a_failed_check_adds_a_step_and_comes_again_soon():

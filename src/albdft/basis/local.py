@@ -13,6 +13,7 @@ from albdft.dg.matrix import DensityMatrix
 from albdft.dg.operators import NonlocalTerm
 from albdft.model.orbitals import Shells
 from albdft.model.system import System
+from albdft.parallel.heap import release_if_scarce
 from albdft.parallel.monitor import Monitor
 from albdft.parallel.state_matrices import StateAlgebra
 from albdft.parallel.threads import parallel_map
@@ -125,7 +126,9 @@ class SolvedLocalBasis:
                 self._past_orbitals[channel].record(self._stacked(channel), self._ranks)
 
     def adapt(self, potential: np.ndarray, residual: float) -> Adaptation:
-        return self.functions.adapt(potential, residual, self._carry)
+        adaptation = self.functions.adapt(potential, residual, self._carry)
+        release_if_scarce(self._ranks.ranks_on_node)
+        return adaptation
 
     def solve(self, potential: np.ndarray, tolerance: float) -> Occupied:
         operators = self.functions.operators

@@ -129,13 +129,3 @@ def scale_rows(factors: np.ndarray, columns: np.ndarray, out: np.ndarray) -> Non
     for i in range(len(columns)):
         for j in range(columns.shape[1]):
             out[i, j] = factors[i] * columns[i, j]
-
-
-@_vectorised
-def add_multiple(factor: float, source: np.ndarray, out: np.ndarray) -> None:
-    """Add `factor` times the source to `out`. Both must be contiguous."""
-    flat = source.ravel()
-    target = out.ravel()
-    scalar = source.dtype.type(factor)
-    for i in range(len(flat)):
-        target[i] += scalar * flat[i]

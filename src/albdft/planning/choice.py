@@ -18,6 +18,7 @@ from albdft.planning.presets import Request
 from albdft.planning.strain import has_stable_penalty
 
 _WHOLE = (1, 1, 1)
+_SAFE_SHARE = 0.8  # of the memory, since its forecast is rough
 _THICKEST_FOR_POLES = 3  # elements; in bulk they do not pay, and even their forecast takes long
 
 
@@ -75,11 +76,12 @@ def _check_size(system: System, settings: Settings) -> None:
 
 
 def ranked_settings(system: System, request: Request, ranks: Communicator) -> list[Settings]:
-    """Return the settings that the request allows: the fastest first, but last those that exceed the memory."""
+    """Return the settings that the request allows: the fastest first, but last those that may exceed the memory."""
 
     def cost(settings: Settings) -> tuple[float, float]:
         seconds = expected_seconds(system, replace(settings, basis_per_atom=None), ranks)
-        excess = max(expected_bytes(system, settings, ranks) - installed_bytes(ranks.ranks_on_node), 0.0)
+        room = _SAFE_SHARE * installed_bytes(ranks.ranks_on_node)
+        excess = max(expected_bytes(system, settings, ranks) - room, 0.0)
         return excess, seconds
 
     is_symmetric = request.symmetry and any(system.kpoints.sampled)

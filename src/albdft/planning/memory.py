@@ -1,6 +1,7 @@
 """The memory that a calculation will need, before any of it is allocated."""
 
 from math import ceil, log2, pi
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from albdft.grids.uniform import highest_modes
 from albdft.model.functionals import functional
 from albdft.model.system import System
 from albdft.parallel.communicator import Communicator
+from albdft.parallel.heap import scarce_bytes
 from albdft.planning.adaptive_settings import planewave_count
 from albdft.planning.forecast import (
     functions_per_element,
@@ -21,14 +23,22 @@ from albdft.planning.forecast import (
 )
 
 _INTERPRETER = 3e8
-_WORKING_COPIES = 4.5
+_WORKING_COPIES = {4: 3.2, 8: 4.7}  # in conjugate gradients, by the bytes of a number; singles are halved
 _GROWTH = 1.2  # of the optimised basis along a trajectory, where it seldom shrinks again
 _EIGENSOLVER_COPIES = 8
 _PER_PLANEWAVE = 200  # bytes of its indices, its wavevector and its place in the transform
 _PER_POINT_OF_RESULTS = 24  # bytes of the density and the potential, which every rank gets whole
+_PASSING_SHARE_OF_GRID = 0.45
 
 
-def _solver_bytes(system: System, settings: Settings, ranks: Communicator, own: int, kept: int) -> float:
+class _Bytes(NamedTuple):
+    """The memory of one part of a calculation."""
+
+    lasting: float
+    passing: float = 0.0  # only while that part is at work
+
+
+def _solver_bytes(system: System, settings: Settings, ranks: Communicator, own: int, kept: int) -> _Bytes:
     functions = functions_per_element(system, settings)
     axes = len(settings.partition_of(system.structure.cell).split_axes)
     size = functions * float(np.prod(settings.partition))
@@ -36,20 +46,21 @@ def _solver_bytes(system: System, settings: Settings, ranks: Communicator, own: 
     threads = ranks.threads
     parts = 2 if any(settings.sampled) else 1  # real and imaginary
     if settings.solver == "dense":
-        return parts * 8 * size**2 * (3 * min(channels, threads) + channels)
+        return _Bytes(parts * 8 * size**2 * channels, parts * 8 * size**2 * 3 * min(channels, threads))
     if settings.solver == "poles":
         pattern = size * functions * (3**axes + 1) / 2
         fill = size * functions * (3 if axes == 1 else 3**axes * log2(np.prod(settings.partition) + 1))
-        return parts * (8 * pattern * (6 * channels + 10 * threads) + 16 * fill * threads)
+        return _Bytes(parts * 8 * pattern * 6 * channels, parts * threads * (80 * pattern + 16 * fill))
     word = parts * np.dtype(settings.dtype).itemsize
     states = state_count(system, settings.emptiness)
     is_shared = ranks.has_shared_eigensolver and parts == 1  # Otherwise rank 0 solves the states' eigenproblem.
     matrices = 2 / ranks.size + 4 / (ranks.size if is_shared else 1)
     rows = own * functions
-    return word * (rows * ((3 + kept * channels) * states + (4 + 5 * axes) * functions) + matrices * states**2)
+    lasting = rows * ((1 + kept * channels) * states + (4 + 5 * axes) * functions)  # The basis makes one more copy.
+    return _Bytes(word * lasting, word * (2 * rows * states + matrices * states**2))
 
 
-def _adaptive_bytes(system: System, settings: Settings, threads: int, own: int, kept: int) -> float:
+def _adaptive_bytes(system: System, settings: Settings, threads: int, own: int, kept: int) -> _Bytes:
     partition = settings.partition_of(system.structure.cell)
     wavevector = (2 * settings.cutoff) ** 0.5
     word = np.dtype(settings.dtype).itemsize
@@ -63,15 +74,17 @@ def _adaptive_bytes(system: System, settings: Settings, threads: int, own: int, 
     stored += projectors_per_element(system, settings) * box * word
     kernel = 128 * settings.oversampling**3 * np.prod(modes, dtype=float) * threads
     working = min(own, threads) * max(10 * functions * waves * local_word, 20 * functions * box) + kernel
-    return float(own * stored + working)
+    return _Bytes(float(own * stored), float(working))
 
 
-def _optimised_bytes(system: System, settings: Settings, threads: int, own: int, kept: int) -> float:
+def _optimised_bytes(system: System, settings: Settings, threads: int, own: int, kept: int) -> _Bytes:
     """Return the size of the basis, with the copies of one spin's functions that conjugate gradients hold."""
     functions = functions_per_element(system, settings)
     word = np.dtype(settings.dtype).itemsize
-    columns = own * ((kept * system.spins + _WORKING_COPIES) * functions + projectors_per_element(system, settings))
-    return float(word * np.prod(settings.box, dtype=float) * (columns + 4 * min(own, threads) * functions))
+    column = word * float(np.prod(settings.box, dtype=float))
+    lasting = own * (kept * system.spins * functions + projectors_per_element(system, settings))
+    passing = (own * _WORKING_COPIES[word] + 4 * min(own, threads)) * functions
+    return _Bytes(column * lasting, column * passing)
 
 
 def _planewave_bytes(system: System, settings: Settings, ranks: Communicator, kept: int) -> float:
@@ -85,22 +98,33 @@ def _planewave_bytes(system: System, settings: Settings, ranks: Communicator, ke
     return planewave_count(system, settings) * (word * rows + _PER_PLANEWAVE * kpoints)
 
 
-def _local_bytes(system: System, settings: Settings, ranks: Communicator, kept: int) -> float:
+def _local_bytes(system: System, settings: Settings, ranks: Communicator, kept: int) -> list[_Bytes]:
     """Return the size of a local basis and its solver, with `kept` sets of the functions and the orbitals."""
     partition = settings.partition_of(system.structure.cell)
     own = ceil(len(partition) / ranks.size)
     basis_bytes = _optimised_bytes if settings.basis == "optimised" else _adaptive_bytes
-    return basis_bytes(system, settings, ranks.threads, own, kept) + _solver_bytes(system, settings, ranks, own, kept)
+    parts = [basis_bytes(system, settings, ranks.threads, own, kept), _solver_bytes(system, settings, ranks, own, kept)]
+    may_grow = kept > 1 and settings.basis == "optimised" and settings.basis_per_atom is None
+    return [_Bytes(_GROWTH * part.lasting, _GROWTH * part.passing) for part in parts] if may_grow else parts
+
+
+def _grid_bytes(system: System, settings: Settings, ranks: Communicator) -> _Bytes:
+    points = system.spins * float(np.prod(uniform_shape(system, settings), dtype=float))
+    share = grid_share(system, settings, ranks)
+    own = share * points * (380 if functional(system.functional).is_gga else 260)
+    results = (1 - share) * points * _PER_POINT_OF_RESULTS
+    return _Bytes((1 - _PASSING_SHARE_OF_GRID) * own + results, _PASSING_SHARE_OF_GRID * own)
 
 
 def expected_bytes(system: System, settings: Settings, ranks: Communicator, moving: bool = False) -> float:
     """Return the peak on one rank. With `moving` atoms, the warm start holds earlier geometries too."""
     system = settings.applied_to(system)
     kept = 1 + GEOMETRIES_KEPT * moving
-    basis = (_planewave_bytes if settings.basis == "planewaves" else _local_bytes)(system, settings, ranks, kept)
-    if moving and settings.basis == "optimised" and settings.basis_per_atom is None:
-        basis *= _GROWTH
-    per_point: float = system.spins * (380 if functional(system.functional).is_gga else 260)
-    share = grid_share(system, settings, ranks)
-    per_point = per_point * share + (1 - share) * system.spins * _PER_POINT_OF_RESULTS
-    return float(_INTERPRETER + basis + per_point * np.prod(uniform_shape(system, settings), dtype=float))
+    grid = _grid_bytes(system, settings, ranks)
+    if settings.basis == "planewaves":
+        return _INTERPRETER + sum(grid) + _planewave_bytes(system, settings, ranks, kept)
+    lasting, passing = zip(grid, *_local_bytes(system, settings, ranks, kept), strict=True)
+    # What one part frees stays in the heap, until memory is scarce.
+    at_most = _INTERPRETER + sum(lasting) + sum(passing)
+    at_least = _INTERPRETER + sum(lasting) + max(passing)
+    return float(np.clip(scarce_bytes(ranks.ranks_on_node), at_least, at_most))

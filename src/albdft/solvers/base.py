@@ -14,6 +14,8 @@ from albdft.parallel.threads import parallel_dict, product
 
 Orbitals = dict[int, np.ndarray]  # the rows of each of this rank's elements, as [function, state]
 
+_ELEMENTS_AT_ONCE = 64  # Their overlaps with projectors take more memory than their orbitals.
+
 
 class Solution(NamedTuple):
     """What a solver finds for the Hamiltonians of all channels."""
@@ -92,11 +94,13 @@ class OrbitalDensityMatrix:
         hamiltonian = self.hamiltonian
         shared = hamiltonian.shared_projectors
         rows = hamiltonian.projections if projections is None else projections
-        parts = parallel_dict(lambda k: rows[k] @ self._occupied(k), self.orbitals)
-        dtype = np.result_type(np.float32, *parts.values())
+        own = list(self.orbitals)
+        dtype = np.result_type(np.float32, *{part.dtype for k in own for part in (rows[k], self.orbitals[k])})
         overlaps = np.zeros((len(hamiltonian.rank_projectors), self._count), dtype)
-        for k in self.orbitals:
-            overlaps[hamiltonian.projector_places(k)] += parts.pop(k)
+        for first in range(0, len(own), _ELEMENTS_AT_ONCE):
+            batch = own[first : first + _ELEMENTS_AT_ONCE]
+            for k, part in parallel_dict(lambda k: rows[k] @ self._occupied(k), batch).items():
+                overlaps[hamiltonian.projector_places(k)] += part
         outgoing = {rank: overlaps[places] for rank, places in shared.items()}
         for rank, theirs in hamiltonian.ownership.communicator.exchange(outgoing, shared).items():
             overlaps[shared[rank]] += theirs

@@ -100,6 +100,10 @@ class AtomicFunctions:
             self._coefficients[element] = self.integrate(element)
         return self._coefficients[element]
 
+    def forget_coefficients(self) -> None:
+        """Free their memory, until they are asked for again."""
+        self._coefficients.clear()
+
     def integrate(self, element: int) -> np.ndarray:
         """Return the `coefficients` without keeping them."""
         box = self._discretization.box

@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from albdft.basis.optimised.halved import add_multiple, halved, restored
 from albdft.basis.optimised.natural import NaturalOrbitals
 from albdft.basis.optimised.preconditioner import Preconditioner, Smoothed, faces_by_element, turned
 from albdft.dg.axis_operators import AxisOperators, Traces
 from albdft.dg.matrix import DensityMatrix
-from albdft.grids.column_kernels import add_multiple
 from albdft.grids.discretization import Discretization
 from albdft.parallel.linalg import eigh
 from albdft.parallel.ownership import Face, Ownership
@@ -149,7 +149,7 @@ class Correction:
         shift = caution * (_LEVEL_SHIFT[0] + _LEVEL_SHIFT[1] * space.shift)
         self._shifts = parallel_dict(lambda k: _LevelShift(bases[k], naturals[k], shift), self._own)
         self._residuals: dict[int, np.ndarray] = {}
-        self._directions: dict[int, np.ndarray] = {}
+        self._directions: dict[int, np.ndarray] = {}  # These two are `halved`.
         self._steps: dict[int, np.ndarray] = {}
 
         def expose(k: int) -> Exposed:
@@ -169,30 +169,27 @@ class Correction:
         self._preconditioner.finish(k, self._residuals[k], direction)
         if k in self._directions:
             add_multiple(ratio, self._directions[k], direction)
-        self._directions[k] = direction
         return direction
-
-    def _advance(self, k: int, length: float) -> None:
-        if k in self._steps:
-            add_multiple(-length, self._directions[k], self._steps[k])
-        else:
-            self._steps[k] = -length * self._directions[k]
 
     def improve(self) -> bool:
         """Take one step, and return whether another may follow. Every rank must call it."""
         slope = float(self.errors.sum())
         ratio = slope / self._last_slope
         self._last_slope = max(slope, 1e-300)
-        self._gradient.exchange(
-            parallel_dict(lambda k: self._gradient.expose(k, self._new_direction(k, ratio)), self._own)
-        )
         images = {}
 
-        def curvature(k: int) -> float:
-            images[k] = self._gradient.image(k, self._directions[k])
-            images[k] += self._shifts[k].image(self._directions[k])
-            return float(np.vdot(self._directions[k], images[k]))
+        def expose(k: int) -> Exposed:
+            self._directions[k] = halved(self._new_direction(k, ratio))
+            return self._gradient.expose(k, restored(self._directions[k]))
 
+        def curvature(k: int) -> float:
+            direction = restored(self._directions[k])
+            image = self._gradient.image(k, direction)
+            image += self._shifts[k].image(direction)
+            images[k] = halved(image)
+            return float(np.vdot(direction, image))
+
+        self._gradient.exchange(parallel_dict(expose, self._own))
         own_part = np.array([sum(parallel_dict(curvature, self._own).values())], float)
         total = self._space.ownership.communicator.sum(own_part).item()
         # H - ε may be flat or negative along the direction, as it is for an empty state in vacuum.
@@ -202,7 +199,9 @@ class Correction:
             self._last_slope = np.inf  # the next direction starts anew
 
         def descend(k: int) -> Smoothed:
-            self._advance(k, length)
+            if k not in self._steps:
+                self._steps[k] = np.zeros_like(self._directions[k])
+            add_multiple(-length, self._directions[k], self._steps[k])
             add_multiple(-length, images.pop(k), self._residuals[k])
             return self._preconditioner.smooth(k, self._residuals[k])
 
@@ -215,7 +214,8 @@ class Correction:
         It ends with a step of -K r, without a product with H to check it. That removes the short waves that the long
         steps before have overshot, which would make the forces swing from one SCF step to the next.
         """
-        self._new_direction(element, 0.0)
-        self._advance(element, 1.0)
-        del self._residuals[element], self._directions[element], self._shifts[element]
-        return self._steps.pop(element)
+        del self._directions[element], self._shifts[element]
+        step = restored(self._steps.pop(element))
+        step -= self._new_direction(element, 0.0)
+        del self._residuals[element]
+        return step

@@ -20,6 +20,7 @@ from albdft.dg.axis_operators import AxisOperators
 from albdft.dg.matrix import DensityMatrix
 from albdft.model.sensitivity import atom_cutoff
 from albdft.model.system import System
+from albdft.parallel.heap import release_if_scarce
 from albdft.parallel.threads import parallel_dict
 from albdft.terms.local_terms import LocalTerms
 from albdft.terms.nonlocal_potential import NonlocalPotential
@@ -138,6 +139,8 @@ def space_errors(
     system: System, settings: Settings, spaces: list[Space], bases: list[SpinBasis], outcome: Outcome, terms: LocalTerms
 ) -> dict[str, np.ndarray]:
     """Return both errors on each atom, from the space and the basis of each spin. Every rank must call it."""
+    spaces[0].projectors.forget_coefficients()
+    release_if_scarce(spaces[0].ownership.communicator.ranks_on_node)
     finer = _finer_space(spaces[0], system, settings)
     embedding = Embedding(spaces[0].discretization, finer.discretization)
     found = []
@@ -149,6 +152,7 @@ def space_errors(
         found.append(states.changes(len(system.valences)))
         del states
     del finer
+    release_if_scarce(spaces[0].ownership.communicator.ranks_on_node)
     missed, change, nonlocal_forces = (np.sum(parts, axis=0) for parts in zip(*found, strict=True))
     cutoff = nonlocal_forces + terms.bare_forces(change)
     quadrature = terms.quadrature_forces(outcome.density, missed)
