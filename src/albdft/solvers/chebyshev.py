@@ -13,6 +13,8 @@ from albdft.solvers.panels import Factors, PanelMatrix
 
 _AMPLIFICATION = (3.5, 9.0)  # ln of the filter's gain at the lowest state; more would lose the highest to rounding
 _USEFUL_SHARE = 0.45  # of that gain, by which the residual falls
+_FIRST_GAINS = 6.0, 7.0  # from noise; what they leave of it stays in the weakest functions of an optimised basis
+_MOST_FILTERED = 0.4  # of all states; with more, the noise has no Rayleigh quotient above them to cut at
 _DEEP = 0.4  # of the span of the states, below the cut; the degree falls from there on
 _LANCZOS_STEPS = 22
 _MOST_AT_ONCE = 500_000  # numbers
@@ -35,7 +37,7 @@ class FilteredSubspace:
         self._ranks = hamiltonian.ownership.communicator
         self._matrix = PanelMatrix(hamiltonian, dtype)
         self._rough = PanelMatrix(hamiltonian, np.float32, factors)
-        self._top = self._upper_bound()
+        self._bottom, self._top = self._ends_of_spectrum()
         self._highest_cut = np.inf
         self.vectors = vectors.astype(self._matrix.dtype, copy=False)
         self._measure(self._matrix(self.vectors))
@@ -55,8 +57,8 @@ class FilteredSubspace:
             np.random.default_rng([seed, k]).standard_normal(dtype=np.float32, out=noise[rows])
         return noise
 
-    def _upper_bound(self) -> float:
-        """Return a bound on the spectrum: the highest Lanczos value and its residual, with a margin."""
+    def _ends_of_spectrum(self) -> tuple[float, float]:
+        """Return the lowest Lanczos value, and a bound above the spectrum: the highest, its residual and a margin."""
         vector = self._noise(1, 0).astype(self._rough.dtype)
         previous = 0 * vector
         vector = vector / sqrt(self._products(vector, vector)[0])
@@ -72,7 +74,7 @@ class FilteredSubspace:
         values, vectors = eigh_tridiagonal(np.array(diagonal), np.array(off[1:-1]))
         residual = abs(off[-1] * vectors[-1, -1])
         margin = 0.05 * np.ptp(values)
-        return self._ranks.broadcast(float(values[-1] + residual + margin))
+        return self._ranks.broadcast((float(values[0]), float(values[-1] + residual + margin)))
 
     def _measure(self, images: np.ndarray) -> None:
         """Set the values, the residuals and the errors from H times the vectors, which it overwrites."""
@@ -107,7 +109,7 @@ class FilteredSubspace:
             images = self._matrix(self.vectors)
         self._measure(images)
 
-    def enlarge(self, count: int) -> None:
+    def _add_noise(self, count: int) -> None:
         """Add random mixtures of the low states of the diagonal blocks, until there are `count` vectors."""
         hamiltonian = self._hamiltonian
         count = min(count, self._hamiltonian.size)
@@ -122,25 +124,46 @@ class FilteredSubspace:
         self.vectors = np.hstack(
             [self.vectors, extra / np.sqrt(self._products(extra, extra))], dtype=self._matrix.dtype
         )
+
+    def enlarge(self, count: int) -> None:
+        """Add vectors until there are `count`."""
+        self._add_noise(count)
         self._rayleigh_ritz()
+
+    def start(self, count: int) -> None:
+        """Make the first `count` vectors, by few and long filters. In a large system the Ritz steps cost most."""
+        self._add_noise(count)
+        if self.vectors.shape[1] > _MOST_FILTERED * self._hamiltonian.size:
+            self._rayleigh_ritz()
+            return
+        self._measure(self._rough(self.vectors))
+        for gain in _FIRST_GAINS:
+            cut = min(self.values.max(), self._highest_cut)
+            self._filter(gain, min(self.values.min(), self._bottom), cut)
+            self._rayleigh_ritz()
+            if self.values.max() > (cut + self._top) / 2:
+                self._raise_bound(cut)
+
+    def _raise_bound(self, cut: float) -> None:
+        """Mend a Lanczos bound that missed a state, which the filter then amplified."""
+        self._top = 1.2 * max(self._top, self.values.max())
+        self._highest_cut = cut
+
+    def _filter(self, gain: float, lowest: float, cut: float) -> None:
+        span = max(cut - lowest, 0.3)
+        degree = gain / 2 * sqrt((self._top - cut) / span)
+        # The gain goes as the degree times the root of the depth below the cut, so deep states need less.
+        degrees = np.ceil(degree / np.sqrt(np.maximum((cut - self.values) / (_DEEP * span), 1))).astype(int)
+        self._rough.filter(self.vectors, self.values, self._residuals, (cut, self._top), self._ranks.broadcast(degrees))
 
     def improve(self, reduction: float) -> None:
         """Do one cycle, on the way to residuals that are smaller by this factor."""
-        lowest = self.values.min()
         cut = min(self.values.max(), self._highest_cut)
         before = self.errors.sum()
         if len(self.values) < self._hamiltonian.size:
             needed = log(max(1.5 * reduction, 1)) / _USEFUL_SHARE
             cycles = max(ceil(needed / _AMPLIFICATION[1]), 1)
-            gain = max(needed / cycles, _AMPLIFICATION[0])
-            span = max(cut - lowest, 0.3)
-            degree = gain / 2 * sqrt((self._top - cut) / span)
-            # The gain goes as the degree times the root of the depth below the cut, so deep states need less.
-            degrees = np.ceil(degree / np.sqrt(np.maximum((cut - self.values) / (_DEEP * span), 1))).astype(int)
-            self._rough.filter(
-                self.vectors, self.values, self._residuals, (cut, self._top), self._ranks.broadcast(degrees)
-            )
+            self._filter(max(needed / cycles, _AMPLIFICATION[0]), self.values.min(), cut)
         self._rayleigh_ritz()
-        if self.errors.sum() > 10 * before:  # the Lanczos bound missed a state, which the filter then amplified
-            self._top = 1.2 * max(self._top, self.values.max())
-            self._highest_cut = cut
+        if self.errors.sum() > 10 * before:
+            self._raise_bound(cut)

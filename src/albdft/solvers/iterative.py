@@ -85,14 +85,14 @@ class IterativeSolver:
         subspace = FilteredSubspace(hamiltonian, factors, self._dtype, vectors)
         del vectors
         if not count:
-            subspace.enlarge(self._states)
+            subspace.start(self._states)
         for cycle in range(_MOST_CYCLES + 1):
             fillings = self._fillings(channel, subspace.values)
             error = _weighted_residual(subspace.errors, fillings)
             enough = self._has_enough(hamiltonian, fillings)
             error, enough = ranks.broadcast((error, enough))
             self._monitor.progress(f"cycle {cycle}, residual {error:.1e}")
-            converged = cycle > 0 and enough and error < tolerance
+            converged = (cycle > 0 or not count) and enough and error < tolerance
             if converged or cycle == _MOST_CYCLES:
                 break
             # The highest states converge slowly, and may be all that is left of the error.
