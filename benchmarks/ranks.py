@@ -6,17 +6,23 @@ import resource
 import subprocess
 import sys
 import time
+from collections import Counter
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from albdft import ALBDFT
+from albdft.basis.optimised.correction import Gradient
 from albdft.parallel.world import world
+from albdft.solvers.chebyshev import FilteredSubspace
+from albdft.solvers.panels import PanelMatrix
 from benchmarks.compare import SYSTEMS
 from validation.records import Records
 from validation.references import errors, read_cell
 
 RESULTS = Records(Path(__file__).parent / "results" / "ranks.json")
+PARTITION = 5, 5, 5
 _KEYWORDS = {"accuracy": "md", "basis": "optimised", "solver": "iterative"}
 
 
@@ -26,14 +32,36 @@ def _peak_gb() -> float:
 
 def idle() -> dict[str, Any]:
     """Return the memory of a process that has loaded the kernels for a job of next to no size."""
-    ALBDFT(**_KEYWORDS, partition=(2, 2, 2), ecut=100, smearing=0.3, basis_per_atom=12).get_forces(read_cell("si8"))
+    ALBDFT(**_KEYWORDS, partition=(1, 1, 2), smearing=0.3).get_forces(read_cell("si8"))
     return {"idle_gb": max(world().all_gather(_peak_gb()))}
 
 
+def _counters() -> Counter[str]:
+    """Return the counts of the operations on which benchmarks/projection.py rests, which grow as the job runs."""
+    counts: Counter[str] = Counter()
+
+    def watch(owner: type, method: str, name: str, amount: Callable[..., int]) -> None:
+        original = getattr(owner, method)
+
+        def counted(*arguments: Any) -> Any:
+            counts[name] += amount(*arguments)
+            return original(*arguments)
+
+        setattr(owner, method, counted)
+
+    watch(FilteredSubspace, "_rayleigh_ritz", "ritz_steps", lambda _: 1)
+    watch(FilteredSubspace, "_rayleigh_ritz", "ritz_vectors", lambda subspace: subspace.vectors.shape[1])
+    watch(PanelMatrix, "filter", "filter_products", lambda *arguments: int((arguments[-1] - 1).sum()))
+    watch(PanelMatrix, "__call__", "exact_products", lambda _, vectors: vectors.shape[1])
+    watch(Gradient, "exchange", "gradients", lambda *_: 1)
+    return counts
+
+
 def ground_state() -> dict[str, Any]:
+    counts = _counters()
     case = SYSTEMS["si512"]()
     atoms = case.atoms
-    atoms.calc = ALBDFT(**_KEYWORDS, smearing=case.smearing, partition=(5, 5, 5))
+    atoms.calc = ALBDFT(**_KEYWORDS, smearing=case.smearing, partition=PARTITION)
     force_error = errors((atoms.get_potential_energy(), atoms.get_forces()), case.result)[1]
     summary = atoms.calc.summary()
     traffic = {kind: list(counts) for kind, counts in getattr(world(), "traffic", {}).items()}
@@ -41,7 +69,9 @@ def ground_state() -> dict[str, Any]:
         "free_energy": summary["free_energy"],
         "scf_steps": summary["scf_steps"],
         "force_error": force_error,
-        "states": len(atoms.calc.get_eigenvalues()),
+        "functions": round(summary["settings"]["basis_per_atom"] * len(atoms)),
+        "points": atoms.calc.get_pseudo_density().size,
+        "counts": counts,
         "forecast_gb": round(atoms.calc.plan(atoms)["memory_GB"], 2),
         "peak_gb": world().all_gather(_peak_gb()),
         "messages_and_bytes": traffic,
