@@ -64,6 +64,7 @@ def ground_state() -> dict[str, Any]:
     atoms.calc = ALBDFT(**_KEYWORDS, smearing=case.smearing, partition=PARTITION)
     force_error = errors((atoms.get_potential_energy(), atoms.get_forces()), case.result)[1]
     summary = atoms.calc.summary()
+    peaks = world().all_gather(_peak_gb())
     traffic = {kind: list(counts) for kind, counts in getattr(world(), "traffic", {}).items()}
     return {
         "free_energy": summary["free_energy"],
@@ -73,7 +74,7 @@ def ground_state() -> dict[str, Any]:
         "points": atoms.calc.get_pseudo_density().size,
         "counts": counts,
         "forecast_gb": round(atoms.calc.plan(atoms)["memory_GB"], 2),
-        "peak_gb": world().all_gather(_peak_gb()),
+        "peak_gb": peaks,
         "messages_and_bytes": traffic,
         "timings": {stage: round(value, 1) for stage, value in summary["timings"].items()},
     }
@@ -89,7 +90,7 @@ def _launched(ranks: int, job: str) -> dict[str, Any]:
 
 
 def measure(ranks: int) -> dict[str, Any]:
-    row = _launched(min(ranks, 2), "--idle")
+    row = _launched(ranks, "--idle")
     start = time.perf_counter()
     row |= _launched(ranks, "--ground-state")
     return {"seconds": round(time.perf_counter() - start, 1)} | row
