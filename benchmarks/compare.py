@@ -34,15 +34,17 @@ SYSTEMS: dict[str, Callable[[], Reference]] = {
     "si216": partial(silicon_reference, [3, 3, 3]),
     "si512": partial(silicon_reference, [4, 4, 4]),
     "si1000": partial(silicon_reference, [5, 5, 5]),
+    "si1728": partial(silicon_reference, [6, 6, 6]),
     "alsi200cold": partial(reference, "alsi25_k222"),
     "water64": partial(water_reference, [2, 2, 2]),
     "water96": partial(reference, "water12_pbe_k222"),
     "water256": partial(water_reference, [4, 4, 2]),
+    "water1024": partial(water_reference, [4, 4, 8]),
     "mgo216": partial(reference, "mgo8_pbe_k333"),
 }
 CASES = [f"{name}-md" for name in SYSTEMS] + ["wire32-normal", "wire256-normal", "si216-normal"]
 WITH_ABINIT = ("si8", "wire32")
-WITHOUT_PEER = ("si1000", "water256")
+WITHOUT_PEER = ("si1000", "si1728", "water256", "water1024")
 _REPEATS_BELOW = 40.0  # seconds; a shorter run is timed three times, and the median counts
 
 
