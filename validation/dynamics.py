@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import ase.io
+import numpy as np
 from ase import Atoms
 from ase.build import bulk
 from ase.units import AUT, Bohr, Hartree, fs, kB
@@ -81,6 +82,21 @@ def force_error(frame: Atoms, physics: dict[str, Any]) -> float:
     return errors((0.0, frame.get_forces()), (0.0, atoms.get_forces()))[1]
 
 
+def shadow_drift(frames: list[Atoms], timestep: float) -> float:
+    """Return the drift in meV/ps/atom of the energy that Verlet's steps conserve, E + Δt² (v·K v/12 - F²/24m).
+
+    K is the Hessian. The extra terms follow the temperature, so they show as a drift of E while a system heats itself.
+    """
+    forces = np.array([frame.get_forces() for frame in frames])
+    velocities = np.array([frame.get_velocities() for frame in frames])
+    curvatures = -np.sum(np.gradient(forces, timestep, axis=0) * velocities, axis=(1, 2))
+    squares = np.sum(forces**2 / frames[0].get_masses()[:, None], axis=(1, 2))
+    energies = np.array([frame.get_total_energy() for frame in frames])
+    shadow = energies + timestep**2 * (curvatures / 12 - squares / 24)
+    picoseconds = np.arange(len(frames)) * timestep / (1e3 * fs)
+    return float(1e3 * np.polyfit(picoseconds, shadow, 1)[0] / len(frames[0]))
+
+
 def measure(name: str, case: Case, seed: int) -> dict[str, Any]:
     atoms = case.atoms.copy()
     atoms.set_momenta(None)
@@ -91,6 +107,8 @@ def measure(name: str, case: Case, seed: int) -> dict[str, Any]:
     frames = ase.io.read(folder / "trajectory.extxyz", ":")
     compared = [frames[len(frames) * part // _FRAMES_COMPARED - 1] for part in range(1, _FRAMES_COMPARED + 1)]
     row["largest_checked_force_error"] *= Bohr / Hartree
+    if case.stage.thermostat == "nve":
+        row["shadow_drift"] = shadow_drift(frames, case.stage.timestep_fs * fs)
     return row | {"force_errors": [force_error(frame, case.physics) for frame in compared]}
 
 
