@@ -21,30 +21,40 @@ from albdft.solvers.base import Solver, unsigned
 from albdft.solvers.dense import DenseSolver
 from albdft.solvers.iterative import IterativeSolver
 from albdft.solvers.poles import PoleSolver
+from albdft.solvers.shortcuts import AtomicSource, Shortcuts
 from albdft.terms.local_terms import LocalTerms
 
 
-def _solver(system: System, settings: Settings, monitor: Monitor) -> Solver:
+def _solver(system: System, settings: Settings, monitor: Monitor, atomic: AtomicSource | None) -> Solver:
     filling = system.filling
     if settings.solver == "dense":
         return DenseSolver(filling)
     if settings.solver == "poles":
         return PoleSolver(filling, settings.partition, settings.pole_error, monitor)
-    return IterativeSolver(
-        filling, state_count(system, settings.emptiness), settings.emptiness, settings.dtype, monitor
-    )
+    states = state_count(system, settings.emptiness)
+    shortcuts = None
+    if atomic and not any(settings.sampled) and settings.dtype is np.float32:
+        shortcuts = Shortcuts(filling, atomic, settings.emptiness, settings.may_localise, monitor)
+    return IterativeSolver(filling, states, settings.emptiness, settings.dtype, monitor, shortcuts)
 
 
 class SolvedLocalBasis:
     """Local functions with their solver. `Basis` says what the methods do."""
 
-    def __init__(self, functions: LocalFunctions, system: System, settings: Settings, monitor: Monitor) -> None:
+    def __init__(
+        self,
+        functions: LocalFunctions,
+        system: System,
+        settings: Settings,
+        monitor: Monitor,
+        atomic: AtomicSource | None = None,
+    ) -> None:
         self.functions = functions
         self.grid = functions.discretization.grid
         self.counts = functions.discretization.partition.counts
         self._system = system
         self._monitor = monitor
-        self._solver = _solver(system, settings, monitor)
+        self._solver = _solver(system, settings, monitor, atomic)
         self._ranks = functions.ownership.communicator
         self._past_orbitals = [ColumnHistory() for _ in system.capacities]
         # For each channel and element, the overlap of the present basis with that of the past orbitals
@@ -65,6 +75,7 @@ class SolvedLocalBasis:
     def place_atoms(self, system: System, atomic_density: np.ndarray) -> None:
         self._system = system
         self.functions.place_atoms(system, atomic_density)
+        self._solver.place_atoms()
 
     def _channels(self, spin: int) -> range:
         count = len(self._system.kpoints.points)

@@ -36,6 +36,7 @@ class Settings:
     symmetry: bool = False  # whether that of the crystal is used
     settled_cell: tuple[float, ...] = ()  # for which they were chosen; a strained one keeps its numbers of points
     soft_edge: float = 0.0  # the share of the cutoff, below it and above, over which planewaves fade out
+    may_localise: bool = False  # whether the iterative solver may cut off the orbitals of an insulator
 
     @property
     def has_faces(self) -> bool:

@@ -5,7 +5,7 @@ Unless it says otherwise, every rank must call a method, in the same order.
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
@@ -60,6 +60,10 @@ class Communicator:
     def broadcast(self, value: Value, root: int = 0) -> Value:
         """Return the value of the root."""
         return value
+
+    def on_first(self, work: Callable[[], Value]) -> Value:
+        """Return on all ranks what only rank 0 works out, so that they agree to the last bit."""
+        return cast(Value, self.broadcast(work() if self.rank == 0 else None))
 
     def exchange(self, outgoing: dict[int, Value], sources: Iterable[int]) -> dict[int, Value]:
         """Send to the ranks in `outgoing`, and return what the `sources` sent. Only those ranks take part."""

@@ -2,6 +2,7 @@
 
 import numba
 import numpy as np
+import scipy.linalg
 
 from albdft.parallel.threads import blas_threads, parallel_map, product, shares, thread_count
 
@@ -23,6 +24,20 @@ def eigh(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return _eigh(matrix)
     with blas_threads(thread_count()):
         return _eigh(matrix)
+
+
+def lowest_in_metric(matrix: np.ndarray, overlap: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the lowest `count` solutions of A c = λ S c, for real symmetric A and S."""
+    with blas_threads(thread_count()):
+        values, vectors = scipy.linalg.eigh(matrix.T, overlap.T, driver="gvd", check_finite=False)
+    return values[:count], np.ascontiguousarray(vectors[:, :count])
+
+
+def solve_definite(overlap: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    """Return S⁻¹ A, for real symmetric A and a positive definite S."""
+    with blas_threads(thread_count()):
+        factor = scipy.linalg.cho_factor(overlap.T, lower=True, check_finite=False)
+        return scipy.linalg.cho_solve(factor, matrix.T, check_finite=False)
 
 
 def gram(rows: np.ndarray) -> np.ndarray:

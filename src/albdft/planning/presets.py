@@ -61,4 +61,8 @@ class Request:
     @property
     def aims(self) -> dict[str, Any]:
         """The settings that follow from the request alone."""
-        return {"max_iterations": self.max_iterations, "force_error": PRESETS[self.accuracy].force_error}
+        return {
+            "max_iterations": self.max_iterations,
+            "force_error": PRESETS[self.accuracy].force_error,
+            "may_localise": self.solver == "auto",
+        }

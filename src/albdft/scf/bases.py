@@ -40,7 +40,8 @@ def basis_and_terms(
     terms = LocalTerms(discretization.grid, system)
     atoms = discretization.grid.to_real(terms.atomic_density()[0])
     functions = kind(discretization, system, settings, ranks, monitor, atoms, earlier and earlier.functions)
-    basis = SolvedLocalBasis(functions, system, settings, monitor)
+    atomic = functions.atomic_orbitals if settings.basis == "optimised" else None
+    basis = SolvedLocalBasis(functions, system, settings, monitor, atomic)
     if earlier and settings.basis == "optimised":  # An adaptive basis is made anew.
         basis.take_orbitals(earlier)
     return basis, terms

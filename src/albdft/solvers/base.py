@@ -32,6 +32,9 @@ class Solver(Protocol):
     orbitals: list[Orbitals]  # its warm start in each channel, if it has one; the caller carries them into a new basis
     hints: dict[str, float]  # the rest of its warm start
 
+    def place_atoms(self) -> None:
+        """Note that the next Hamiltonians belong to another geometry."""
+
     def solve(self, hamiltonians: list[BlockHamiltonian], tolerance: float) -> Solution:
         """Return the occupied states of the Hamiltonians, one for each channel, at a common Fermi level.
 

@@ -1,29 +1,23 @@
 """Chebyshev-filtered subspace iteration for one Hamiltonian. Each rank holds its own rows of the vectors."""
 
+from collections.abc import Callable
 from math import ceil, log, sqrt
 
 import numpy as np
-from scipy.linalg import eigh_tridiagonal
 
-from albdft.dg.matrix import BlockHamiltonian
 from albdft.parallel.linalg import eigh
 from albdft.parallel.state_matrices import StateAlgebra
-from albdft.parallel.threads import parallel_map, shares
-from albdft.solvers.panels import Factors, PanelMatrix
+from albdft.parallel.threads import parallel_map
+from albdft.solvers.packed import PackedHamiltonian, runs_of_rows
 
 _AMPLIFICATION = (3.5, 9.0)  # ln of the filter's gain at the lowest state; more would lose the highest to rounding
 _USEFUL_SHARE = 0.45  # of that gain, by which the residual falls
 _FIRST_GAINS = 6.0, 7.0  # from noise; what they leave of it stays in the weakest functions of an optimised basis
 _MOST_FILTERED = 0.4  # of all states; with more, the noise has no Rayleigh quotient above them to cut at
 _DEEP = 0.4  # of the span of the states, below the cut; the degree falls from there on
-_LANCZOS_STEPS = 22
-_MOST_AT_ONCE = 500_000  # numbers
 _MOST_ROTATED = 12  # states per function of an element; with more, a product with H is cheaper than a rotation
 
-
-def _runs_of_rows(columns: np.ndarray) -> list[slice]:
-    """Return runs that need no large temporary arrays."""
-    return shares(len(columns), _MOST_AT_ONCE // columns.shape[1]) if columns.size > _MOST_AT_ONCE else [slice(None)]
+Confine = Callable[[np.ndarray], None]  # projects columns in place
 
 
 class FilteredSubspace:
@@ -32,49 +26,18 @@ class FilteredSubspace:
     `vectors` are orthonormal columns, with Rayleigh quotients as `values` and squared residuals as `errors`.
     """
 
-    def __init__(self, hamiltonian: BlockHamiltonian, factors: Factors, dtype: type, vectors: np.ndarray) -> None:
-        self._hamiltonian = hamiltonian
-        self._ranks = hamiltonian.ownership.communicator
-        self._matrix = PanelMatrix(hamiltonian, dtype)
-        self._rough = PanelMatrix(hamiltonian, np.float32, factors)
-        self._bottom, self._top = self._ends_of_spectrum()
+    def __init__(self, hamiltonian: PackedHamiltonian, vectors: np.ndarray, confine: Confine | None = None) -> None:
+        """With `confine` they are the lowest states within a subspace."""
+        self._packed = hamiltonian
+        self._hamiltonian = hamiltonian.blocks
+        self._ranks = hamiltonian.ranks
+        self._matrix = hamiltonian.exact
+        self._products = hamiltonian.products
+        self._confine = confine or (lambda vectors: None)
         self._highest_cut = np.inf
         self.vectors = vectors.astype(self._matrix.dtype, copy=False)
+        self._confine(self.vectors)
         self._measure(self._matrix(self.vectors))
-
-    def _products(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        """Return the real part of the inner product of each column of `a` with that of `b`."""
-
-        def part(rows: slice) -> np.ndarray:
-            return np.einsum("ij,ij->j", a[rows].conj(), b[rows], dtype=np.result_type(a, float)).real
-
-        return self._ranks.sum(np.sum(parallel_map(part, _runs_of_rows(a)), axis=0))
-
-    def _noise(self, columns: int, seed: int) -> np.ndarray:
-        """Return this rank's rows of random columns, which are the same on any number of ranks."""
-        noise = np.empty((self._hamiltonian.own_size, columns), np.float32)
-        for k, rows in self._hamiltonian.rows.items():
-            np.random.default_rng([seed, k]).standard_normal(dtype=np.float32, out=noise[rows])
-        return noise
-
-    def _ends_of_spectrum(self) -> tuple[float, float]:
-        """Return the lowest Lanczos value, and a bound above the spectrum: the highest, its residual and a margin."""
-        vector = self._noise(1, 0).astype(self._rough.dtype)
-        previous = 0 * vector
-        vector = vector / sqrt(self._products(vector, vector)[0])
-        diagonal = []
-        off = [0.0]
-        for _ in range(min(_LANCZOS_STEPS, self._hamiltonian.size)):
-            image = self._rough(vector)
-            diagonal.append(self._products(vector, image).item())
-            image -= diagonal[-1] * vector + off[-1] * previous
-            off.append(sqrt(self._products(image, image)[0]))
-            previous = vector
-            vector = image / max(off[-1], 1e-20)
-        values, vectors = eigh_tridiagonal(np.array(diagonal), np.array(off[1:-1]))
-        residual = abs(off[-1] * vectors[-1, -1])
-        margin = 0.05 * np.ptp(values)
-        return self._ranks.broadcast((float(values[0]), float(values[-1] + residual + margin)))
 
     def _measure(self, images: np.ndarray) -> None:
         """Set the values, the residuals and the errors from H times the vectors, which it overwrites."""
@@ -84,13 +47,15 @@ class FilteredSubspace:
         def subtract(rows: slice) -> None:
             images[rows] -= self.vectors[rows] * values
 
-        parallel_map(subtract, _runs_of_rows(images))
+        parallel_map(subtract, runs_of_rows(images))
+        self._confine(images)
         self._residuals = images
         self.errors = self._products(images, images)
 
     def _rayleigh_ritz(self) -> None:
         """Replace the vectors by the orthonormal Ritz vectors of their span."""
         del self._residuals
+        self._confine(self.vectors)
         count = self.vectors.shape[1]
         algebra = StateAlgebra(count, self._ranks)
         white, nearly_dependent = algebra.whitening(self.vectors)
@@ -113,7 +78,7 @@ class FilteredSubspace:
         """Add random mixtures of the low states of the diagonal blocks, until there are `count` vectors."""
         hamiltonian = self._hamiltonian
         count = min(count, self._hamiltonian.size)
-        extra = self._noise(count - len(self.values), count)
+        extra = self._packed.noise(count - len(self.values), count)
         self._highest_cut = np.inf
         spectra = {k: eigh(block.astype(np.float32)) for k, block in hamiltonian.diagonal.items()}
         levels = hamiltonian.ownership.merged({k: values for k, (values, _) in spectra.items()})
@@ -121,6 +86,7 @@ class FilteredSubspace:
         for k, (values, states) in spectra.items():
             damping = 1 / (1 + np.maximum(values - highest, 0)) ** 2
             extra[hamiltonian.rows[k]] = (states * damping) @ states.T @ extra[hamiltonian.rows[k]]
+        self._confine(extra)
         self.vectors = np.hstack(
             [self.vectors, extra / np.sqrt(self._products(extra, extra))], dtype=self._matrix.dtype
         )
@@ -131,30 +97,32 @@ class FilteredSubspace:
         self._rayleigh_ritz()
 
     def start(self, count: int) -> None:
-        """Make the first `count` vectors, by few and long filters. In a large system the Ritz steps cost most."""
+        """Add vectors up to `count`, by few and long filters. In a large system the Ritz steps cost most."""
         self._add_noise(count)
         if self.vectors.shape[1] > _MOST_FILTERED * self._hamiltonian.size:
             self._rayleigh_ritz()
             return
-        self._measure(self._rough(self.vectors))
+        self._measure(self._packed.rough(self.vectors))
         for gain in _FIRST_GAINS:
             cut = min(self.values.max(), self._highest_cut)
-            self._filter(gain, min(self.values.min(), self._bottom), cut)
+            self._filter(gain, min(self.values.min(), self._packed.bottom), cut)
             self._rayleigh_ritz()
-            if self.values.max() > (cut + self._top) / 2:
+            if self.values.max() > (cut + self._packed.top) / 2:
                 self._raise_bound(cut)
 
     def _raise_bound(self, cut: float) -> None:
         """Mend a Lanczos bound that missed a state, which the filter then amplified."""
-        self._top = 1.2 * max(self._top, self.values.max())
+        self._packed.top = 1.2 * max(self._packed.top, self.values.max())
         self._highest_cut = cut
 
     def _filter(self, gain: float, lowest: float, cut: float) -> None:
         span = max(cut - lowest, 0.3)
-        degree = gain / 2 * sqrt((self._top - cut) / span)
+        degree = gain / 2 * sqrt((self._packed.top - cut) / span)
         # The gain goes as the degree times the root of the depth below the cut, so deep states need less.
         degrees = np.ceil(degree / np.sqrt(np.maximum((cut - self.values) / (_DEEP * span), 1))).astype(int)
-        self._rough.filter(self.vectors, self.values, self._residuals, (cut, self._top), self._ranks.broadcast(degrees))
+        self._packed.rough.filter(
+            self.vectors, self.values, self._residuals, (cut, self._packed.top), self._ranks.broadcast(degrees)
+        )
 
     def improve(self, reduction: float) -> None:
         """Do one cycle, on the way to residuals that are smaller by this factor."""

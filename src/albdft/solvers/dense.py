@@ -31,6 +31,9 @@ class DenseSolver:
         self.orbitals: list[Orbitals] = []
         self.hints: dict[str, float] = {}
 
+    def place_atoms(self) -> None:
+        pass
+
     def solve(self, hamiltonians: list[BlockHamiltonian], tolerance: float) -> Solution:
         filling = self._filling
         values, orbitals = zip(*diagonalise(hamiltonians), strict=True)

@@ -9,11 +9,14 @@ from albdft.model.occupations import Filling
 from albdft.parallel.monitor import Monitor
 from albdft.solvers.base import Orbitals, Solution, orbital_solution
 from albdft.solvers.chebyshev import FilteredSubspace
-from albdft.solvers.panels import Factors, low_rank_couplings
+from albdft.solvers.packed import PackedHamiltonian
+from albdft.solvers.panel_plan import Factors, low_rank_couplings
+from albdft.solvers.shortcuts import Shortcuts
 
 _MOST_CYCLES = 30
 _MOST_SWEEPS = 4
 _LEVEL_HINTS = "fermi_level", "second_fermi_level"  # Each spin has its own if the moment is fixed.
+_GAP_HINT = "has_gap"
 
 
 def _weighted_residual(errors: np.ndarray, fillings: np.ndarray) -> float:
@@ -37,7 +40,16 @@ class IterativeSolver:
     States are added until the highest holds less than `emptiness` electrons.
     """
 
-    def __init__(self, filling: Filling, states: int, emptiness: float, dtype: type, monitor: Monitor) -> None:
+    def __init__(
+        self,
+        filling: Filling,
+        states: int,
+        emptiness: float,
+        dtype: type,
+        monitor: Monitor,
+        shortcuts: Shortcuts | None = None,
+    ) -> None:
+        self._shortcuts = shortcuts
         self._filling = filling
         self._states = states
         self._emptiness = emptiness
@@ -46,6 +58,10 @@ class IterativeSolver:
         self.orbitals: list[Orbitals] = []
         self.hints: dict[str, float] = {}
         self._factors: list[tuple[object, Factors]] = []  # with the couplings that they belong to
+
+    def place_atoms(self) -> None:
+        if self._shortcuts:
+            self._shortcuts.place_atoms()
 
     def _low_rank(self, hamiltonians: list[BlockHamiltonian]) -> list[Factors]:
         """Return the factors of each Hamiltonian's couplings, and keep them for the next call.
@@ -79,20 +95,45 @@ class IterativeSolver:
         self, channel: int, hamiltonian: BlockHamiltonian, factors: Factors, tolerance: float
     ) -> tuple[np.ndarray, np.ndarray]:
         """Improve the orbitals of one channel, and return their eigenvalues and squared residuals."""
-        ranks = hamiltonian.ownership.communicator
+        packed = PackedHamiltonian(hamiltonian, factors, self._dtype)
+        shortcuts = self._shortcuts
         vectors = _take_as_columns(self.orbitals[channel], hamiltonian)
-        count = vectors.shape[1]
-        subspace = FilteredSubspace(hamiltonian, factors, self._dtype, vectors)
-        del vectors
-        if not count:
-            subspace.start(self._states)
+        is_cold = not vectors.shape[1]
+        has_gap = bool(self.hints.pop(_GAP_HINT, False))
+        if shortcuts and is_cold:
+            vectors, has_gap = shortcuts.first_states(channel, packed, self._states)
+        if shortcuts and has_gap and (states := shortcuts.localised_states(packed, vectors, tolerance)):
+            vectors, values, errors = states
+        else:
+            subspace = FilteredSubspace(packed, vectors)
+            del vectors
+            if (is_cold or has_gap) and len(subspace.values) < self._states:
+                subspace.start(self._states)
+            self._improve(channel, hamiltonian, subspace, tolerance, least_cycles=0 if is_cold else 1)
+            vectors, values, errors = subspace.vectors, subspace.values, subspace.errors
+            has_gap = packed.ranks.broadcast(bool(shortcuts and shortcuts.has_gap(values)))
+        if has_gap:
+            self.hints[_GAP_HINT] = 1.0
+        self.orbitals[channel] = {k: vectors[rows] for k, rows in hamiltonian.rows.items()}
+        return values, errors
+
+    def _improve(
+        self,
+        channel: int,
+        hamiltonian: BlockHamiltonian,
+        subspace: FilteredSubspace,
+        tolerance: float,
+        least_cycles: int,
+    ) -> None:
+        """Filter extended states until they meet the tolerance, and add more while the highest is not empty."""
+        ranks = hamiltonian.ownership.communicator
         for cycle in range(_MOST_CYCLES + 1):
             fillings = self._fillings(channel, subspace.values)
             error = _weighted_residual(subspace.errors, fillings)
             enough = self._has_enough(hamiltonian, fillings)
             error, enough = ranks.broadcast((error, enough))
             self._monitor.progress(f"cycle {cycle}, residual {error:.1e}")
-            converged = (cycle > 0 or not count) and enough and error < tolerance
+            converged = cycle >= least_cycles and enough and error < tolerance
             if converged or cycle == _MOST_CYCLES:
                 break
             # The highest states converge slowly, and may be all that is left of the error.
@@ -103,8 +144,6 @@ class IterativeSolver:
                 subspace.enlarge(ceil(1.06 * len(fillings)) + 4)
             else:
                 subspace.improve(error / tolerance)
-        self.orbitals[channel] = {k: subspace.vectors[rows] for k, rows in hamiltonian.rows.items()}
-        return subspace.values, subspace.errors
 
     def solve(self, hamiltonians: list[BlockHamiltonian], tolerance: float) -> Solution:
         filling = self._filling

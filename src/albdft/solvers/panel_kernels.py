@@ -32,6 +32,20 @@ class Panels(NamedTuple):
     panels: np.ndarray  # a product for each element, with all of those
     scratch: int  # rows that an element needs for all this
 
+    def with_rows_at(self, places: np.ndarray) -> "Panels":
+        """Return the same work for vectors whose rows and slots have moved to these places."""
+
+        def moved(products: np.ndarray) -> np.ndarray:
+            return np.column_stack([products[:, :3], places[products[:, 3]]])
+
+        return self._replace(
+            functionals=moved(self.functionals),
+            targets=places[self.targets],
+            sources=places[self.sources],
+            faces=moved(self.faces),
+            panels=moved(self.panels),
+        )
+
 
 def in_blocks(matrix: np.ndarray, dtype: np.dtype) -> np.ndarray:
     """Return a matrix as the kernels read it: flat [block of rows, column, row in the block]."""
@@ -67,13 +81,19 @@ def _matrix(products: np.ndarray, index: int) -> tuple[int, int, int]:
 
 
 @_kernel
-def fill_slots(work: Panels, size: int, stacked: np.ndarray, scratch: np.ndarray) -> None:
-    """Do the first pass. Each strip of `stacked` holds the `size` rows of x, and below them the slots."""
+def fill_slots(work: Panels, size: int, active: np.ndarray, stacked: np.ndarray, scratch: np.ndarray) -> None:
+    """Do the first pass. Each strip of `stacked` holds the `size` rows of x, and below them the slots.
+
+    Both passes leave out the blocks that are not `active`, which is [strip, element].
+    """
     strips, height, _ = stacked.shape
     stacked[:, size:] = 0
     for k in range(len(work.functionals)):
         matrix = _matrix(work.functionals, k)
-        for top in range(0, strips * height, height):
+        for strip in range(strips):
+            if not active[strip, k]:
+                continue
+            top = strip * height
             _product(work.entries, matrix, stacked, top + work.functionals[k, 3], scratch, 0)
             for i in range(matrix[1]):
                 slot = top + work.targets[work.edges[k, 2] + i]
@@ -82,12 +102,20 @@ def fill_slots(work: Panels, size: int, stacked: np.ndarray, scratch: np.ndarray
 
 @_kernel
 def recur(
-    work: Panels, stacked: np.ndarray, drive: np.ndarray, factors: np.ndarray, new: np.ndarray, scratch: np.ndarray
+    work: Panels,
+    active: np.ndarray,
+    stacked: np.ndarray,
+    drive: np.ndarray,
+    factors: np.ndarray,
+    new: np.ndarray,
+    scratch: np.ndarray,
 ) -> None:
     """Do the second pass: set new = a H x + b x + c new + d drive. `factors` is [strip, (a, b, c, d), lane]."""
     strips, height, _ = stacked.shape
     for k in range(len(work.panels)):
         for strip in range(strips):
+            if not active[strip, k]:
+                continue
             top = strip * height
             filled = 0
             for i in range(work.edges[k, 0], work.edges[k + 1, 0]):

@@ -1,159 +1,23 @@
-"""Products of the block-sparse Hamiltonian with many vectors, which are the columns of an array.
+"""Products of the block-sparse Hamiltonian with many vectors, which are the columns of an array or `Strips`."""
 
-A product has two passes over the elements. In the first, each adds a few linear functionals of its rows into shared
-slots: the overlaps with its projectors, and what its neighbours on other ranks need of it. Ranks then exchange the
-slots that they share. In the second pass each element multiplies one panel, [H_kk | H_kl ... | B†], by the rows and
-slots that it reads. A complex row is two real ones.
-"""
-
-from collections import defaultdict
 from collections.abc import Callable
+from copy import copy
+from dataclasses import replace
 
 import numpy as np
 
 from albdft.dg.matrix import BlockHamiltonian
 from albdft.parallel.lanes import LANES_BYTES, lane_count
-from albdft.parallel.linalg import eigh
-from albdft.parallel.ownership import Face
-from albdft.parallel.threads import parallel_dict, parallel_map, shares, thread_count
-from albdft.solvers.panel_kernels import BLOCK, Panels, fill_slots, in_blocks, recur
+from albdft.parallel.threads import parallel_map, shares, thread_count
+from albdft.solvers.panel_kernels import fill_slots, recur
+from albdft.solvers.panel_plan import Factors, Plan
+from albdft.solvers.strips import WIDTH, Strips
 
 _MOST_COLUMNS_AT_ONCE = 96  # on each thread
 _MOST_COLUMNS_IN_STEP = 192  # among ranks, which exchange slots in every product
-_NEGLIGIBLE = 0.1  # Hartree; an error of this size in the filter's matrix hardly slows convergence
 
-Factors = dict[Face, tuple[np.ndarray, np.ndarray] | None]
-
-
-def _low_rank(block: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
-    """Return U and V with block ≈ Uᵀ V, or None if they would hardly be cheaper to apply."""
-    block = block.astype(np.float32)
-    squares, vectors = eigh(block @ block.T)
-    rank = BLOCK * ((np.count_nonzero(squares > _NEGLIGIBLE**2) + BLOCK - 2) // BLOCK)  # The kernels have whole blocks.
-    left = np.ascontiguousarray(vectors[:, ::-1][:, :rank].T)
-    if len(left) * sum(block.shape) < 0.9 * block.size:
-        return left, left @ block
-    return None
-
-
-def low_rank_couplings(hamiltonian: BlockHamiltonian) -> Factors:
-    """Return U and V with block ≈ Uᵀ V for each face, where that is cheaper to apply.
-
-    A face sees fewer functions than its element has.
-    """
-    couplings = hamiltonian.couplings
-    ownership = hamiltonian.ownership
-    upper_faces = [face for face in couplings if ownership.holds(face.lower)]
-    own = parallel_dict(lambda face: _low_rank(couplings[face]), upper_faces)
-    return own | ownership.across(couplings, own.__getitem__)
-
-
-def _as_real(matrix: np.ndarray) -> np.ndarray:
-    """Return the real matrix that acts on rows of real and imaginary parts, in turn, as this one does."""
-    real = np.empty((2 * matrix.shape[0], 2 * matrix.shape[1]), matrix.real.dtype)
-    real[::2, ::2] = matrix.real
-    real[::2, 1::2] = -matrix.imag
-    real[1::2, ::2] = matrix.imag
-    real[1::2, 1::2] = matrix.real
-    return real
-
-
-class _Plan:
-    """What each element here reads and writes, as a matrix with its rows or slots, and what ranks exchange."""
-
-    def __init__(self, hamiltonian: BlockHamiltonian, factors: Factors | None) -> None:
-        self._hamiltonian = hamiltonian
-        self.parts = 2 if hamiltonian.is_complex else 1  # real rows for each row
-        first = hamiltonian.own_size
-        self._blocks = {k: {k: block} for k, block in hamiltonian.diagonal.items()}
-        self._reads: dict[int, list[tuple[np.ndarray, np.ndarray]]] = defaultdict(list)
-        self._writes: dict[int, list[tuple[np.ndarray, np.ndarray]]] = defaultdict(list)
-        self._faces: dict[int, list[tuple[np.ndarray, np.ndarray, int]]] = defaultdict(list)  # Uᵀ, V and the neighbour
-        self.sent: dict[int, list[np.ndarray]] = defaultdict(list)
-        self.received: dict[int, list[np.ndarray]] = defaultdict(list)
-        for rank, places in hamiltonian.shared_projectors.items():
-            self.sent[rank].append(first + places)
-            self.received[rank].append(first + places)
-        self.height = first + len(hamiltonian.rank_projectors)
-        weakest = 0 if factors is None else _NEGLIGIBLE / 30
-        for k, rows in hamiltonian.projections.items():
-            strengths = hamiltonian.strengths[hamiltonian.projector_indices[k]]
-            slots = hamiltonian.projector_places(k)
-            kept = np.linalg.norm(rows, axis=1) * np.abs(strengths) >= weakest
-            self._reads[k].append((rows[kept].conj().T, first + slots[kept]))
-            self._writes[k].append((rows[kept] * strengths[kept, None], first + slots[kept]))
-        for face, block in hamiltonian.couplings.items():
-            phase = hamiltonian.phase(face)
-            pair = factors[face] if factors else None
-            self._couple(face.lower, face.upper, phase, block, pair)
-            transposed_pair = None if pair is None else (pair[1], pair[0])
-            self._couple(face.upper, face.lower, phase.conjugate(), block.T, transposed_pair)
-
-    def _couple(
-        self, reader: int, writer: int, phase: complex, block: np.ndarray, pair: tuple[np.ndarray, np.ndarray] | None
-    ) -> None:
-        """Add phase × block at [reader, writer]: to the reader's panel, or between ranks by way of new slots."""
-        ownership = self._hamiltonian.ownership
-        if ownership.holds(reader) and ownership.holds(writer):
-            if pair is None:
-                self._blocks[reader][writer] = self._blocks[reader].get(writer, 0) + phase * block
-            else:
-                self._faces[reader].append((phase * pair[0].T, pair[1], writer))
-            return
-        left, right = pair or (np.eye(len(block), dtype=block.dtype), block)
-        slots = self.height + np.arange(len(left))
-        self.height = self.height + len(left)
-        if ownership.holds(reader):
-            self._reads[reader].append((phase * left.T, slots))
-        else:
-            self.sent[int(ownership.owners[reader])].append(slots)
-        if ownership.holds(writer):
-            self._writes[writer].append((right, slots))
-        else:
-            self.received[int(ownership.owners[writer])].append(slots)
-
-    def real_rows(self, rows: list[np.ndarray]) -> np.ndarray:
-        """Return the real rows that stand for these rows or slots, end to end."""
-        joined = np.concatenate([np.zeros(0, int), *rows])
-        return (self.parts * joined[:, None] + np.arange(self.parts)).ravel()
-
-    def pack(self, dtype: np.dtype) -> Panels:
-        """Return the plan as the kernels read it, in this real precision."""
-        rows = self._hamiltonian.rows
-        entries = [np.zeros(0, dtype)]
-        ends = [0]
-
-        def stored(matrix: np.ndarray, element: int) -> tuple[int, ...]:
-            real = _as_real(matrix) if self.parts == 2 else matrix
-            entries.append(in_blocks(real, dtype))
-            ends.append(ends[-1] + len(entries[-1]))
-            return ends[-2], *real.shape, self.parts * rows[element].start
-
-        sources: list[np.ndarray] = []
-        targets: list[np.ndarray] = []
-        functionals = []
-        faces: list[tuple[int, ...]] = []
-        panels = []
-        edges = [(0, 0, 0)]
-        for k, blocks in self._blocks.items():
-            read, read_slots = zip(*self._reads[k], strict=True)
-            written, written_slots = zip(*self._writes[k], strict=True)
-            functionals.append(stored(np.vstack(written), k))
-            targets.append(self.real_rows(list(written_slots)))
-            sources.append(self.real_rows([*(np.r_[rows[other]] for other in blocks), *read_slots]))
-            faces += [stored(right, neighbour) for _, right, neighbour in self._faces[k]]
-            panels.append(stored(np.hstack([*blocks.values(), *read, *(left for left, _, _ in self._faces[k])]), k))
-            edges.append((edges[-1][0] + len(sources[-1]), len(faces), edges[-1][2] + len(targets[-1])))
-        return Panels(
-            entries=np.concatenate(entries),
-            edges=np.array(edges),
-            functionals=np.array(functionals, int).reshape(-1, 4),
-            targets=np.concatenate([np.zeros(0, int), *targets]),
-            sources=np.concatenate([np.zeros(0, int), *sources]),
-            faces=np.array(faces, int).reshape(-1, 4),
-            panels=np.array(panels, int).reshape(-1, 4),
-            scratch=BLOCK + max((height + width for _, height, width, _ in panels + functionals), default=0),
-        )
+# Given a matrix, some stacked strips, which strips they are and where they are active
+_StripWork = Callable[["PanelMatrix", np.ndarray, slice, np.ndarray], np.ndarray]
 
 
 def _aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
@@ -175,7 +39,7 @@ class PanelMatrix:
         self._real = np.dtype(precision)
         self._lanes = lane_count(precision)
         self._ranks = hamiltonian.ownership.communicator
-        plan = _Plan(hamiltonian, factors)
+        plan = Plan(hamiltonian, factors)
         self._panels = plan.pack(self._real)
         self._size = plan.parts * hamiltonian.own_size
         self._height = plan.parts * plan.height
@@ -201,21 +65,52 @@ class PanelMatrix:
         columns = stacked[:, : self._size].swapaxes(0, 1).reshape(self._size, len(stacked) * self._lanes)[:, :count]
         return columns if self.dtype == self._real else columns[::2] + 1j * columns[1::2]
 
-    def _recur(self, stacked: np.ndarray, drive: np.ndarray, factors: np.ndarray, new: np.ndarray) -> None:
+    def _recur(
+        self, stacked: np.ndarray, drive: np.ndarray, factors: np.ndarray, new: np.ndarray, active: np.ndarray
+    ) -> None:
         """Set new = a H x + b x + c new + d drive, for the `stacked` x. The rows of `factors` hold a to d."""
         in_strips = self._strips(factors, len(factors))
 
         def scratch() -> np.ndarray:
             return _aligned_zeros((self._panels.scratch, self._lanes), self._real)
 
+        def second_pass(part: slice) -> None:
+            recur(self._panels, active[part], stacked[part], drive[part], in_strips[part], new[part], scratch())
+
         parts = shares(len(stacked)) if thread_count() > 1 else [slice(None)]
-        parallel_map(lambda part: fill_slots(self._panels, self._size, stacked[part], scratch()), parts)
+        parallel_map(lambda part: fill_slots(self._panels, self._size, active[part], stacked[part], scratch()), parts)
         outgoing = {rank: stacked.take(slots, axis=1) for rank, slots in self._sent.items()}
         for rank, theirs in self._ranks.exchange(outgoing, self._received).items():
             stacked[:, self._received[rank]] += theirs
-        parallel_map(
-            lambda part: recur(self._panels, stacked[part], drive[part], in_strips[part], new[part], scratch()), parts
-        )
+        parallel_map(second_pass, parts)
+
+    def _everywhere(self, stacked: np.ndarray) -> np.ndarray:
+        return np.ones((len(stacked), len(self._panels.panels)), bool)
+
+    def _image(self, stacked: np.ndarray, active: np.ndarray) -> np.ndarray:
+        image = _aligned_zeros(stacked.shape, self._real)
+        self._recur(stacked, stacked, np.outer([1, 0, 0, 0], np.ones(len(stacked) * self._lanes)), image, active)
+        return image
+
+    def _change(
+        self, drive: np.ndarray, values: np.ndarray, damped: tuple[float, float], degree: int, active: np.ndarray
+    ) -> np.ndarray:
+        """Return (T(H) / T(λ) - 1) / (H - λ) times the `drive`, for values λ up to the `damped` interval."""
+        centre = (damped[1] + damped[0]) / 2
+        radius = (damped[1] - damped[0]) / 2
+        scaled = (values.astype(float) - centre) / radius
+        ratio = 1 / scaled  # T_{n-1}(λ) / T_n(λ)
+        previous = _aligned_zeros(drive.shape, self._real)
+        current = _aligned_zeros(drive.shape, self._real)
+        np.multiply(drive, self._strips(ratio[None] / radius, 1), out=current)
+        for _ in range(degree - 1):
+            last_ratio = ratio
+            ratio = 1 / (2 * scaled - last_ratio)
+            factors = ratio * np.array([[2 / radius], [-2 * centre / radius], [-1], [2 / radius]])
+            factors[2] *= last_ratio
+            self._recur(current, drive, factors, previous, active)
+            previous, current = current, previous
+        return current
 
     def _over_columns(self, work: Callable[[slice], None], count: int) -> None:
         """Call `work` on slices that cover the columns, from the last to the first.
@@ -233,11 +128,8 @@ class PanelMatrix:
         images = np.empty_like(vectors)
 
         def multiply(part: slice) -> None:
-            count = part.stop - part.start
             stacked = self._stacked(vectors[:, part])
-            new = _aligned_zeros(stacked.shape, self._real)
-            self._recur(stacked, stacked, np.outer([1, 0, 0, 0], np.ones(count)), new)
-            images[:, part] = self._columns(new, count)
+            images[:, part] = self._columns(self._image(stacked, self._everywhere(stacked)), part.stop - part.start)
 
         self._over_columns(multiply, vectors.shape[1])
         return images
@@ -256,24 +148,72 @@ class PanelMatrix:
         Rounding errors are then relative to the residual, and neither single precision nor an approximate H limits the
         final accuracy.
         """
-        centre = (damped[1] + damped[0]) / 2
-        radius = (damped[1] - damped[0]) / 2
-        scaled = np.minimum((values.astype(float) - centre) / radius, -1.0)
-        detuning = (values - centre - radius * scaled).astype(vectors.real.dtype)  # for the few λ inside the interval
+        outside = np.minimum(values, damped[0])
+        detuning = (values - outside).astype(vectors.real.dtype)  # for the few λ inside the interval
 
         def filter_columns(part: slice) -> None:
             drive = self._stacked(residuals[:, part] + detuning[part] * vectors[:, part])
-            ratio = 1 / scaled[part]  # T_{n-1}(λ) / T_n(λ)
-            previous = _aligned_zeros(drive.shape, self._real)
-            current = _aligned_zeros(drive.shape, self._real)
-            np.multiply(drive, self._strips(ratio[None] / radius, 1), out=current)
-            for _ in range(degrees[part].max() - 1):
-                last_ratio = ratio
-                ratio = 1 / (2 * scaled[part] - last_ratio)
-                factors = ratio * np.array([[2 / radius], [-2 * centre / radius], [-1], [2 / radius]])
-                factors[2] *= last_ratio
-                self._recur(current, drive, factors, previous)
-                previous, current = current, previous
-            vectors[:, part] += self._columns(current, part.stop - part.start)
+            change = self._change(drive, outside[part], damped, degrees[part].max(), self._everywhere(drive))
+            vectors[:, part] += self._columns(change, part.stop - part.start)
 
         self._over_columns(filter_columns, vectors.shape[1])
+
+    def _compact(self, is_held: np.ndarray) -> "PanelMatrix":
+        """Return the matrix for vectors that have rows only in these elements, after a block of zeros for the rest."""
+        panels = self._panels
+        sizes = panels.panels[:, 1]
+        is_kept = np.zeros(self._height, bool)
+        is_kept[: self._size] = np.repeat(is_held, sizes)
+        is_kept[panels.targets[np.repeat(is_held, np.diff(panels.edges[:, 2]))]] = True
+        for slots in (*self._sent.values(), *self._received.values()):
+            is_kept[slots] = True
+        zeros = int(sizes.max(initial=0))
+        places = np.where(is_kept, zeros + np.cumsum(is_kept) - 1, 0)
+        compact = copy(self)
+        compact._panels = panels.with_rows_at(places)
+        compact._size = zeros + int(sizes[is_held].sum())
+        compact._height = zeros + np.count_nonzero(is_kept)
+        compact._sent = {rank: places[slots] for rank, slots in self._sent.items()}
+        compact._received = {rank: places[slots] for rank, slots in self._received.items()}
+        return compact
+
+    def _mapped(self, vectors: Strips, work: _StripWork) -> Strips:
+        own = np.array(list(vectors.hamiltonian.rows), int)
+        places = np.cumsum(vectors.support, axis=1) - 1
+        blocks = {k: np.empty_like(block) for k, block in vectors.blocks.items()}
+
+        def of_strips(chosen: slice) -> None:
+            active = np.ascontiguousarray(vectors.support[own, chosen].T)
+            is_held = active.any(axis=0)
+            matrix = self._compact(is_held)
+            stacked = _aligned_zeros((len(active), matrix._height, WIDTH), self._real)
+            pieces = []  # of each element: its places in `stacked`, and among its own strips
+            for k, (_, size, _, first) in zip(own[is_held].tolist(), matrix._panels.panels[is_held], strict=True):
+                strips = np.flatnonzero(vectors.support[k, chosen])
+                pieces.append((k, (strips, slice(first, first + size)), places[k, chosen][strips]))
+            for k, in_stack, in_block in pieces:
+                stacked[in_stack] = vectors.blocks[k][in_block].mT
+            result = work(matrix, stacked, chosen, active)
+            for k, in_stack, in_block in pieces:
+                blocks[k][in_block] = result[in_stack].mT
+
+        count = vectors.support.shape[1]
+        if self._ranks.size == 1:
+            parallel_map(of_strips, shares(count, _MOST_COLUMNS_AT_ONCE // WIDTH))
+        else:  # Neighbouring strips would leave most ranks idle.
+            rounds = -(-count * WIDTH // _MOST_COLUMNS_IN_STEP)
+            for first in range(rounds):
+                of_strips(slice(first, count, rounds))
+        return replace(vectors, blocks=blocks)
+
+    def images(self, vectors: Strips) -> Strips:
+        """Return H times the vectors, within their support. The matrix must be real and in single precision."""
+        return self._mapped(vectors, lambda matrix, stacked, _, active: matrix._image(stacked, active))
+
+    def changes(self, residuals: Strips, values: np.ndarray, damped: tuple[float, float], degree: int) -> Strips:
+        """Return what `filter` would add to vectors, if H ended with their support. `values` is [strip, lane]."""
+
+        def change(matrix: PanelMatrix, drive: np.ndarray, chosen: slice, active: np.ndarray) -> np.ndarray:
+            return matrix._change(drive, np.minimum(values[chosen].ravel(), damped[0]), damped, degree, active)
+
+        return self._mapped(residuals, change)

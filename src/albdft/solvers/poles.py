@@ -215,6 +215,9 @@ class PoleSolver:
         band_energy = grand + found.fermi_level * filling.electrons - entropy_term
         return Occupations(found.fermi_level, band_energy, entropy_term)
 
+    def place_atoms(self) -> None:
+        pass
+
     def solve(self, hamiltonians: list[BlockHamiltonian], tolerance: float) -> Solution:
         filling = self._filling
         ownership = hamiltonians[0].ownership

@@ -39,6 +39,7 @@ from albdft.model.system import System
 from albdft.parallel.communicator import Communicator
 from albdft.parallel.monitor import Monitor
 from albdft.parallel.ownership import Ownership
+from albdft.solvers.atomic import AtomicOrbitals
 from albdft.terms.local_terms import LocalTerms
 from albdft.terms.nonlocal_potential import NonlocalPotential
 
@@ -122,6 +123,7 @@ class OptimisedBasis:
         self._space = Space(self.discretization, self.ownership, self._kinetic, self.projectors[0], shift)
         self.operators = []
         self._occupied: Occupied | None = None
+        self._atomic_start: AtomicStart | None = None  # while the functions are its own
         self._is_warm = bool(self._spins)
         self._steps_taken = _UNSETTLED_STEPS if self._is_warm else 0
         self._tolerance = self._settings.basis_tolerance
@@ -159,11 +161,15 @@ class OptimisedBasis:
         return ColumnOperators(*parts, self._kinetic, self._monitor)
 
     def _start(self) -> None:
-        start = AtomicStart(self.discretization, self._system)
+        self._atomic_start = start = AtomicStart(self.discretization, self._system)
         sizes = self._first_sizes
         own = self.ownership.own
         functions = self._monitor.over_elements("basis", lambda k: start.basis(k, sizes[k]), own)
         self._spins = [SpinBasis(dict(functions), self._noise, self._monitor) for _ in range(self._system.spins)]
+
+    def atomic_orbitals(self, spin: int) -> AtomicOrbitals:
+        start = self._atomic_start or AtomicStart(self.discretization, self._system)
+        return start.orbitals(self._spins[spin].functions)
 
     def _weighted_matrices(self, occupied: Occupied) -> list[DensityMatrix]:
         """Return the density matrix of each spin, with the lowest empty states in them."""
@@ -259,6 +265,7 @@ class OptimisedBasis:
         tolerance = RESIDUAL_PER_DENSITY * max(residual, self._settings.scf_tolerance)
         occupied = self._occupied
         self._occupied = None
+        self._atomic_start = None
         if not self._spins:
             self._start()
             tolerance = _FIRST_TOLERANCE

@@ -1,6 +1,7 @@
 """Functions that need no Hamiltonian: the first basis, from atomic orbitals, and smooth ones that enlarge a basis."""
 
-from functools import cache
+from functools import cache, reduce
+from itertools import starmap
 
 import numpy as np
 
@@ -12,6 +13,8 @@ from albdft.model.spline import Spline
 from albdft.model.structure import heights
 from albdft.model.system import System
 from albdft.parallel.linalg import eigh
+from albdft.parallel.threads import parallel_dict
+from albdft.solvers.atomic import AtomicOrbitals
 from albdft.terms.projector_table import ProjectorTable, projector_values, tabulate_shells
 
 _TAIL = 0.01  # of an orbital's norm, that lies where it is made to fade
@@ -71,8 +74,12 @@ class AtomicStart:
         self._near: list[dict[tuple[int, ...], list[tuple[ProjectorTable, np.ndarray]]]] = [
             {} for _ in range(len(partition))
         ]
-        for atom, symbol in enumerate(structure.symbols):
-            table = _orbital_table(system.pseudopotentials[symbol])
+        tables = [_orbital_table(system.pseudopotentials[symbol]) for symbol in structure.symbols]
+        counts = [table.size for table in tables]
+        self._centres = np.repeat(structure.fractional % 1 @ structure.cell, counts, axis=0)  # of all orbitals
+        self._numbers = np.split(np.arange(sum(counts)), np.cumsum(counts))
+        self._first: dict[int, tuple[np.ndarray, tuple[np.ndarray, np.ndarray]]] = {}  # each `basis`, with its orbitals
+        for atom, table in enumerate(tables):
             reach = table.radius / self._heights
             for k, centre, cell in partition.elements_near(structure.fractional[atom], reach):
                 gaps = np.maximum(np.abs(centre - 0.5) - 0.5, 0) * self._heights
@@ -99,17 +106,37 @@ class AtomicStart:
         values = projector_values(table, *displacements).astype(np.float32)
         return along_axes(tests, values).reshape(table.size, -1)
 
+    def _nearby_orbitals(self, element: int) -> list[np.ndarray]:
+        return [reduce(np.add, starmap(self._orbitals, images)) for images in self._near[element].values()]
+
+    def _in_basis(self, element: int, nearby: list[np.ndarray], basis: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        numbers = [self._numbers[atom] for atom, *_ in self._near[element]]
+        rows = np.vstack([np.zeros((0, len(basis)), basis.dtype), *nearby])
+        return np.concatenate([np.zeros(0, int), *numbers]), rows @ basis
+
+    def orbitals(self, bases: dict[int, np.ndarray]) -> AtomicOrbitals:
+        """Return the atomic orbitals at Γ in these bases."""
+
+        def entry(k: int) -> tuple[np.ndarray, np.ndarray]:
+            basis, known = self._first.get(k, (None, None))
+            return known if known and basis is bases[k] else self._in_basis(k, self._nearby_orbitals(k), bases[k])
+
+        return AtomicOrbitals(self._centres, parallel_dict(entry, bases))
+
     def basis(self, element: int, count: int) -> np.ndarray:
         """The leading singular vectors of the nearby atoms' orbitals, cut off at the faces, and of smooth functions."""
         smooth, squares = smooth_functions(self._discretization, count)
         parts = [(smooth * (_SMOOTH_WEIGHT / (1 + squares) ** 2).astype(smooth.dtype)).T]
-        parts += [sum(self._orbitals(*image) for image in images) for images in self._near[element].values()]
-        rows = np.vstack(parts, dtype=smooth.dtype)
+        nearby = self._nearby_orbitals(element)
+        rows = np.vstack(parts + nearby, dtype=smooth.dtype)
         norms = np.sqrt(np.vecdot(rows, rows)) + 1e-20
         rows /= norms[:, None]  # so that rounding in the overlaps spares the small ones
         weights, vectors = eigh((rows @ rows.T).astype(float) * np.outer(norms, norms))
         leading = vectors[:, ::-1][:, :count] * norms[:, None]
-        return orthonormalised(rows.T @ leading.astype(rows.dtype))
+        basis = orthonormalised(rows.T @ leading.astype(rows.dtype))
+        if not any(self._discretization.partition.sampled):
+            self._first[element] = basis, self._in_basis(element, nearby, basis)
+        return basis
 
 
 def orthonormalised(columns: np.ndarray) -> np.ndarray:
