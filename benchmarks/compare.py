@@ -25,11 +25,20 @@ from validation.records import Records
 from validation.references import Reference, errors, reference
 
 RESULTS = Records(Path(__file__).parent / "results" / "compare.json")
+LONG_WIRES = 512, 1024, 2048, 4096, 8192
+
+
+def _long_wire(atoms: int) -> Reference:
+    """With 64 k-points the reference has converged, so it serves any longer wire."""
+    return replace(silicon_reference([1, 1, 64]), mesh=[1, 1, atoms // 8])
+
+
 SYSTEMS: dict[str, Callable[[], Reference]] = {
     "si8": partial(reference, "si8"),
     "wire32": partial(reference, "si32_wire"),
     "wire128": partial(silicon_reference, [1, 1, 16]),
     "wire256": partial(silicon_reference, [1, 1, 32]),
+    **{f"wire{atoms}": partial(_long_wire, atoms) for atoms in LONG_WIRES},
     "si64": partial(silicon_reference, [2, 2, 2]),
     "si216": partial(silicon_reference, [3, 3, 3]),
     "si512": partial(silicon_reference, [4, 4, 4]),
@@ -44,7 +53,7 @@ SYSTEMS: dict[str, Callable[[], Reference]] = {
 }
 CASES = [f"{name}-md" for name in SYSTEMS] + ["wire32-normal", "wire256-normal", "si216-normal"]
 WITH_ABINIT = ("si8", "wire32")
-WITHOUT_PEER = ("si1000", "si1728", "water256", "water1024")
+WITHOUT_PEER = ("si1000", "si1728", "water256", "water1024", *(f"wire{atoms}" for atoms in LONG_WIRES))
 _REPEATS_BELOW = 40.0  # seconds; a shorter run is timed three times, and the median counts
 
 

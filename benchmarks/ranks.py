@@ -15,6 +15,7 @@ from typing import Any
 from albdft import ALBDFT
 from albdft.basis.optimised.correction import Gradient
 from albdft.parallel.world import world
+from albdft.solvers import shortcuts
 from albdft.solvers.chebyshev import FilteredSubspace
 from albdft.solvers.panels import PanelMatrix
 from benchmarks.compare import SYSTEMS
@@ -40,7 +41,7 @@ def _counters() -> Counter[str]:
     """Return the counts of the operations on which benchmarks/projection.py rests, which grow as the job runs."""
     counts: Counter[str] = Counter()
 
-    def watch(owner: type, method: str, name: str, amount: Callable[..., int]) -> None:
+    def watch(owner: Any, method: str, name: str, amount: Callable[..., int]) -> None:
         original = getattr(owner, method)
 
         def counted(*arguments: Any) -> Any:
@@ -53,6 +54,8 @@ def _counters() -> Counter[str]:
     watch(FilteredSubspace, "_rayleigh_ritz", "ritz_vectors", lambda subspace: subspace.vectors.shape[1])
     watch(PanelMatrix, "filter", "filter_products", lambda *arguments: int((arguments[-1] - 1).sum()))
     watch(PanelMatrix, "__call__", "exact_products", lambda _, vectors: vectors.shape[1])
+    watch(shortcuts, "atomic_states", "atomic_orbitals", lambda _, orbitals, __: orbitals.count)
+    watch(PanelMatrix, "changes", "atomic_filter_products", lambda _, drive, *rest: drive.count * (rest[-1] - 1))
     watch(Gradient, "exchange", "gradients", lambda *_: 1)
     return counts
 

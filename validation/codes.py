@@ -126,7 +126,9 @@ def albdft(
     run, result = command(atoms, [*job, *physics_options(smearing, accuracy, xc), *more], limit)
     if result:
         run.result = result["free_energy"], np.array(result["forces"])
-        run.details |= {key: result["settings"][key] for key in ("basis", "ecut", "partition", "basis_per_atom")}
+        run.details |= {
+            key: result["settings"][key] for key in ("basis", "ecut", "partition", "basis_per_atom", "solver")
+        }
         run.details |= {
             "scf_steps": result["scf_steps"],
             "band_gap": result["band_gap"],

@@ -99,6 +99,22 @@ def test_any_number_of_ranks_agrees_with_one(ranks, serial, tmp_path):
     assert_same_results(tmp_path, serial, CASES_OF_RANKS[ranks])
 
 
+@pytest.mark.filterwarnings("ignore::albdft.AccuracyWarning")
+def test_ranks_take_the_same_shortcuts_as_one(tmp_path):
+    """Their filters differ a little, so the forces agree only to the tolerance of the SCF."""
+    folders = tmp_path / "one", tmp_path / "four"
+    for folder in folders:
+        folder.mkdir()
+    ranks_script.take_shortcuts(folders[0])
+    done = launch(4, ranks_script.__file__, "take_shortcuts", folders[1])
+    assert (done.returncode, done.stderr) == (0, "")
+    assert "localised orbitals, each in" in (folders[1] / "hydrogen.log").read_text()
+    for name in "si", "hydrogen":
+        found = [ase.io.read(folder / f"{name}.traj") for folder in folders]
+        results = [(atoms.get_potential_energy(), atoms.get_forces()) for atoms in found]
+        assert np.all(np.less(errors(*results), (1e-6, 1e-4))), name
+
+
 def test_shared_grids_and_matrices_agree_with_whole_ones(tmp_path):
     done = launch(4, ranks_script.__file__, "share_out", tmp_path)
     assert (done.returncode, done.stderr) == (0, "")

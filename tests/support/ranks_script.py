@@ -6,9 +6,10 @@ from pathlib import Path
 
 import ase.io
 import numpy as np
+import pytest
 from ase.optimize import BFGS
 from ase.parallel import world
-from systems import silicon
+from systems import HYDROGEN_ROW, allow_shortcuts, hydrogen_row, silicon
 
 from albdft import ALBDFT, AccuracyWarning
 from albdft.calculator.inputs import system_from
@@ -45,6 +46,19 @@ def calculate(folder, *names):
             projections = [weights.sum(axis=2) for weights in atoms.calc.projected_levels(8).weights.values()]
             atoms.info["populations"] = np.append(projections, atoms.get_charges())
         ase.io.write(folder / f"{name}.traj", atoms)
+
+
+def take_shortcuts(folder):
+    """The three elements of the silicon leave a fourth rank idle."""
+    with pytest.MonkeyPatch.context() as patch:
+        allow_shortcuts(patch)
+        for name, atoms, keywords in (
+            ("si", silicon(), SMALL | {"scf_tolerance": 1e-4}),
+            ("hydrogen", hydrogen_row(), HYDROGEN_ROW),
+        ):
+            atoms.calc = ALBDFT(**keywords | {"log": folder / f"{name}.log"})
+            atoms.get_forces()
+            ase.io.write(folder / f"{name}.traj", atoms)
 
 
 def fail_on_one_rank(folder):

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from ase import Atoms
 from ase.units import Hartree
 
 from albdft import ALBDFT, InputError
@@ -19,11 +20,14 @@ from albdft.model.structure import Structure
 from albdft.model.system import System
 from albdft.parallel.monitor import Monitor
 from albdft.parallel.ownership import Ownership
+from albdft.planning import choice
+from albdft.solvers import shortcuts
 from albdft.terms.local_terms import LocalTerms
 from albdft.terms.nonlocal_potential import NonlocalPotential
 from validation.references import errors, read_cell
 
 SKEW_CELL = np.array([[6.5, 0.4, -0.3], [1.5, 7.0, 0.6], [-1.1, 2.0, 9.0]])
+HYDROGEN_ROW = {"accuracy": "md", "ecut": 160.0, "smearing": 0.05, "partition": (1, 1, 32), "scf_tolerance": 1e-4}
 
 
 def silicon(repeat=(1, 1, 2), seed=1):
@@ -31,6 +35,23 @@ def silicon(repeat=(1, 1, 2), seed=1):
     atoms = read_cell("si2_primitive").repeat(repeat)
     atoms.rattle(0.08, seed=seed)
     return atoms
+
+
+def hydrogen_row(rows=32):
+    """Return an insulator that is long beside its orbitals: disordered H₂, four molecules to each row."""
+    corners = [(x, y, 1.5) for x in (1.5, 4.5) for y in (1.5, 4.5)]
+    positions = [np.add(corner, (0, 0, z)) for corner in corners for z in (-0.38, 0.38)]
+    atoms = Atoms("H8", positions, cell=(6.0, 6.0, 3.0), pbc=True).repeat((1, 1, rows))
+    atoms.rattle(0.05, seed=1)
+    return atoms
+
+
+def allow_shortcuts(monkeypatch):
+    """Treat small cells as large ones: iterate, start from atomic orbitals and localise."""
+    monkeypatch.setattr(choice, "_with_solver", lambda _, settings: replace(settings, solver="iterative"))
+    monkeypatch.setattr(shortcuts, "_FEWEST_STATES", 1)
+    monkeypatch.setattr(shortcuts, "_FEWEST_OCCUPIED", 1)
+    monkeypatch.setattr(shortcuts, "_ORBITALS_PER_STATE", (1.0, 3.0))
 
 
 def solve(atoms, **keywords):

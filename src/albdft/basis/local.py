@@ -13,11 +13,12 @@ from albdft.dg.matrix import DensityMatrix
 from albdft.dg.operators import NonlocalTerm
 from albdft.model.orbitals import Shells
 from albdft.model.system import System
+from albdft.parallel.communicator import Communicator
 from albdft.parallel.heap import release_if_scarce
 from albdft.parallel.monitor import Monitor
 from albdft.parallel.state_matrices import StateAlgebra
 from albdft.parallel.threads import parallel_map
-from albdft.solvers.base import Solver, unsigned
+from albdft.solvers.base import BELOW_GAP, Solver, unsigned
 from albdft.solvers.dense import DenseSolver
 from albdft.solvers.iterative import IterativeSolver
 from albdft.solvers.poles import PoleSolver
@@ -25,7 +26,9 @@ from albdft.solvers.shortcuts import AtomicSource, Shortcuts
 from albdft.terms.local_terms import LocalTerms
 
 
-def _solver(system: System, settings: Settings, monitor: Monitor, atomic: AtomicSource | None) -> Solver:
+def _solver(
+    system: System, settings: Settings, ranks: Communicator, monitor: Monitor, atomic: AtomicSource | None
+) -> Solver:
     filling = system.filling
     if settings.solver == "dense":
         return DenseSolver(filling)
@@ -34,7 +37,7 @@ def _solver(system: System, settings: Settings, monitor: Monitor, atomic: Atomic
     states = state_count(system, settings.emptiness)
     shortcuts = None
     if atomic and not any(settings.sampled) and settings.dtype is np.float32:
-        shortcuts = Shortcuts(filling, atomic, settings.emptiness, settings.may_localise, monitor)
+        shortcuts = Shortcuts(filling, atomic, settings.emptiness, settings.may_localise, ranks, monitor)
     return IterativeSolver(filling, states, settings.emptiness, settings.dtype, monitor, shortcuts)
 
 
@@ -54,8 +57,8 @@ class SolvedLocalBasis:
         self.counts = functions.discretization.partition.counts
         self._system = system
         self._monitor = monitor
-        self._solver = _solver(system, settings, monitor, atomic)
         self._ranks = functions.ownership.communicator
+        self._solver = _solver(system, settings, self._ranks, monitor, atomic)
         self._past_orbitals = [ColumnHistory() for _ in system.capacities]
         # For each channel and element, the overlap of the present basis with that of the past orbitals
         self._overlaps: list[dict[int, np.ndarray]] = [{} for _ in system.capacities]
@@ -93,9 +96,10 @@ class SolvedLocalBasis:
                 self._update_history(channel)
                 predicted = self._past_orbitals[channel].predict(prediction)
                 # The history's columns mix the levels more and more, but the filter needs them apart.
-                last = self._stacked(channel)
-                projected = StateAlgebra(last.shape[1], self._ranks).project(last, predicted)
-                self._solver.orbitals[channel] = self._by_element(channel, projected)
+                states = self._stacked(channel)
+                count = predicted.shape[1]
+                states[:, :count] = StateAlgebra(count, self._ranks).project(states[:, :count], predicted)
+                self._solver.orbitals[channel] = self._by_element(channel, states)
 
     def _stacked(self, channel: int) -> np.ndarray:
         """Return this rank's rows of the orbitals. A rank without elements still takes part in the sums."""
@@ -131,10 +135,12 @@ class SolvedLocalBasis:
 
     def remember(self, outcome: Outcome) -> None:
         self.functions.remember(outcome)
+        # Localised orbitals meet no empty state in a Ritz step, so their own span must be predicted.
+        followed = slice(round(self._solver.hints.get(BELOW_GAP, 0)) or None)
         with self._monitor.stage("solver"):
             for channel in range(len(self._solver.orbitals)):
                 self._update_history(channel)
-                self._past_orbitals[channel].record(self._stacked(channel), self._ranks)
+                self._past_orbitals[channel].record(self._stacked(channel)[:, followed], self._ranks)
 
     def adapt(self, potential: np.ndarray, residual: float) -> Adaptation:
         adaptation = self.functions.adapt(potential, residual, self._carry)

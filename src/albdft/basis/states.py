@@ -4,6 +4,7 @@ from math import ceil, pi
 
 import numpy as np
 
+from albdft.model.occupations import LEAST_PER_OCCUPIED
 from albdft.model.structure import volume
 from albdft.model.system import System
 
@@ -18,8 +19,7 @@ def state_count(system: System, emptiness: float) -> int:
     space = volume(system.structure.cell)
     reach = 2 * system.smearing * system.filling.kind.reach(emptiness)
     gas = space * float(state_density(np.array(system.electrons / space), reach))
-    # A fifth more than the occupied states at least: with fewer, those at the Fermi level converge slowly.
-    return ceil(np.clip(gas, 1.2 * system.occupied_states, 2 * system.occupied_states)) + 4
+    return ceil(np.clip(gas, LEAST_PER_OCCUPIED * system.occupied_states, 2 * system.occupied_states)) + 4
 
 
 def usual_band_count(system: System) -> int:

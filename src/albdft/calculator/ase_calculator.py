@@ -93,7 +93,7 @@ class ALBDFT(BaseCalculator, GetOutputsMixin):
         self.verbose = verbose
         self.observers: list[Callable[[], None]] = []  # called after every SCF step
         self._ranks = _WORLD
-        self._monitor = Monitor(self._write_progress)
+        self._monitor = Monitor(self._write_progress, self._write)
         self._last_line_at = time.perf_counter()
         self._patience = _FIRST_SIGN_OF_LIFE
         self._engine: Engine | None = None

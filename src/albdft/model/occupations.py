@@ -8,6 +8,8 @@ import numpy as np
 from albdft.model.roots import bracketed_root
 from albdft.model.smearing import SMEARINGS, Smearing
 
+LEAST_PER_OCCUPIED = 1.2  # states that a solver iterates; with fewer, those at the Fermi level converge slowly
+
 _NO_ELECTRONS = 1e-9
 _FAR = 50  # widths from the Fermi level, where every filling is zero or one
 _SEARCH_STEP = 0.1  # widths

@@ -26,11 +26,11 @@ def eigh(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return _eigh(matrix)
 
 
-def lowest_in_metric(matrix: np.ndarray, overlap: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return the lowest `count` solutions of A c = λ S c, for real symmetric A and S."""
+def eigh_in_metric(matrix: np.ndarray, overlap: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the solutions of A c = λ S c, for real symmetric A and S."""
     with blas_threads(thread_count()):
         values, vectors = scipy.linalg.eigh(matrix.T, overlap.T, driver="gvd", check_finite=False)
-    return values[:count], np.ascontiguousarray(vectors[:, :count])
+    return values, np.ascontiguousarray(vectors)
 
 
 def solve_definite(overlap: np.ndarray, matrix: np.ndarray) -> np.ndarray:

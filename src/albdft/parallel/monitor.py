@@ -11,10 +11,16 @@ _QUIET_SECONDS = 15.0
 
 
 class Monitor:
-    """Adds up the `seconds` of each stage, and reports through `say` when one takes long."""
+    """Adds up the `seconds` of each stage, and reports through `say` when one takes long.
 
-    def __init__(self, say: Callable[[str], None] = lambda text: None) -> None:
+    `note` takes the lines that must reach the log in any case.
+    """
+
+    def __init__(
+        self, say: Callable[[str], None] = lambda text: None, note: Callable[[str], None] = lambda text: None
+    ) -> None:
         self.say = say
+        self.note = note
         self.seconds: dict[str, float] = defaultdict(float)
         self._stage = ""
         self._last_heard = time.perf_counter()

@@ -4,7 +4,7 @@ A Hermitian or an upper triangular matrix keeps only the rows of a panel down to
 columns of an array, of which each rank has some rows.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from scipy.linalg import get_lapack_funcs
@@ -25,34 +25,39 @@ def _adjoint_times(left: np.ndarray, right: np.ndarray) -> np.ndarray:
 class StateAlgebra:
     """The algebra of such matrices for `count` states. Every rank must make each call."""
 
-    def __init__(self, count: int, ranks: Communicator) -> None:
+    def __init__(self, count: int, ranks: Communicator, multiple: int = 1) -> None:
+        """Each panel starts at a `multiple`."""
         self._count = count
         self._ranks = ranks
-        self._width = int(np.clip(-(-count // (2 * ranks.size)), *_WIDTHS))
+        width = int(np.clip(-(-count // (2 * ranks.size)), *_WIDTHS))
+        self._width = multiple * -(-width // multiple)
         self._columns = [slice(start, min(start + self._width, count)) for start in range(0, count, self._width)]
 
     def _owner(self, panel: int) -> int:
         return panel % self._ranks.size
 
-    def _in_turn(self, matrix: Panels) -> Iterator[tuple[int, slice, np.ndarray]]:
+    def in_turn(self, matrix: Panels) -> Iterator[tuple[int, slice, np.ndarray]]:
         """Yield every panel on every rank, with its number and its columns."""
         for number, columns in enumerate(self._columns):
             yield number, columns, self._ranks.broadcast(matrix.get(number, np.zeros(0)), self._owner(number))
 
-    def inner(self, left: np.ndarray, right: np.ndarray, is_hermitian: bool = True) -> Panels:
-        """Return left† right for two sets of vectors."""
+    def summed(self, own_part: Callable[[slice], np.ndarray]) -> Panels:
+        """Return the sum of a matrix over the ranks, given this rank's part of the panel with any columns."""
         matrix = {}
         for number, columns in enumerate(self._columns):
-            own_rows = _adjoint_times(left[:, : columns.stop] if is_hermitian else left, right[:, columns])
-            panel = self._ranks.sum_on(self._owner(number), own_rows)
+            panel = self._ranks.sum_on(self._owner(number), own_part(columns))
             if self._owner(number) == self._ranks.rank:
                 matrix[number] = panel
         return matrix
 
+    def inner(self, left: np.ndarray, right: np.ndarray, is_hermitian: bool = True) -> Panels:
+        """Return left† right for two sets of vectors."""
+        return self.summed(lambda part: _adjoint_times(left[:, : part.stop] if is_hermitian else left, right[:, part]))
+
     def combine(self, vectors: np.ndarray, matrix: Panels) -> np.ndarray:
         """Return the vectors times a full or a triangular matrix."""
         combined = np.empty_like(vectors)
-        for _, columns, panel in self._in_turn(matrix):
+        for _, columns, panel in self.in_turn(matrix):
             combined[:, columns] = product(vectors[:, : len(panel)], panel)
         return combined
 
@@ -94,28 +99,30 @@ class StateAlgebra:
 
         Then the vectors times W are only nearer to orthonormal.
         """
-        overlap = self.inner(vectors, vectors)
+        return self.whitening_of(self.inner(vectors, vectors), vectors.dtype)
+
+    def whitening_of(self, overlap: Panels, dtype: np.dtype, shift: float = 0.0) -> tuple[Panels, bool]:
+        """Return the same from their overlap, which it overwrites. `shift` is the least share added to its diagonal."""
         scales = self._scales(overlap)
         for number, panel in overlap.items():  # This also gives them double precision.
             overlap[number] = panel * np.outer(scales[: len(panel)], scales[self._columns[number]])
-        shift = 0.0
         while (white := self._inverse_factor(overlap, shift)) is None:
             if not shift < 1:
                 raise np.linalg.LinAlgError("the overlap of the states is not finite")
-            shift = max(10 * shift, 20 * float(np.finfo(vectors.dtype).eps) * self._count**0.5)
+            shift = max(10 * shift, 20 * float(np.finfo(dtype).eps) * self._count**0.5)
         square = self._ranks.sum(np.array([sum(np.vdot(panel, panel).real for panel in white.values())], float)).item()
-        scaled = {n: (scales[: len(panel), None] * panel).astype(vectors.dtype) for n, panel in white.items()}
+        scaled = {n: (scales[: len(panel), None] * panel).astype(dtype) for n, panel in white.items()}
         return scaled, self._ranks.broadcast(bool(shift or square > _DEPENDENT * self._count))
 
     def _congruent(self, hermitian: Panels, white: Panels) -> Panels:
         """Return W† A W, for a Hermitian A and a triangular W."""
         half = {number: np.zeros_like(panel) for number, panel in white.items()}  # the upper part of A W
-        for number, columns, panel in self._in_turn(hermitian):
+        for number, columns, panel in self.in_turn(hermitian):
             for own in (own for own in white if own >= number):
                 half[own][: columns.stop] += product(panel, white[own][columns])
                 half[own][columns] += _adjoint_times(panel[: columns.start], white[own][: columns.start])
         congruent = {number: np.empty_like(panel) for number, panel in white.items()}
-        for number, columns, panel in self._in_turn(white):
+        for number, columns, panel in self.in_turn(white):
             for own in (own for own in white if own >= number):
                 congruent[own][columns] = _adjoint_times(panel, half[own][: columns.stop])
         return congruent
@@ -135,13 +142,17 @@ class StateAlgebra:
 
     def ritz_rotation(self, vectors: np.ndarray, images: np.ndarray, white: Panels) -> Panels:
         """Return the full matrix that takes the vectors to their Ritz vectors, given H times them and their W."""
-        projected = self._congruent(self.inner(vectors, images), white)
-        ritz = self._ranks.shared_eigenvectors(projected, self._count, self._width, vectors.dtype)
+        return self.ritz_rotation_of(self.inner(vectors, images), white, vectors.dtype)
+
+    def ritz_rotation_of(self, projected: Panels, white: Panels, dtype: np.dtype) -> Panels:
+        """Return the same from their matrix of H, which it empties."""
+        projected.update(self._congruent(projected, white))
+        ritz = self._ranks.shared_eigenvectors(projected, self._count, self._width, dtype)
         if ritz is None:
             ritz = self._eigenvectors_on_first_rank(projected)
-        del projected
+        projected.clear()
         rotation = {number: np.zeros_like(panel) for number, panel in ritz.items()}
-        for _, columns, panel in self._in_turn(white):
+        for _, columns, panel in self.in_turn(white):
             for own in ritz:
                 rotation[own][: columns.stop] += product(panel, ritz[own][columns])
         return rotation

@@ -4,13 +4,14 @@ These are short, so all but one eigenproblem costs time in proportion to the ato
 """
 
 from dataclasses import replace
+from functools import partial
 from math import ceil, sqrt
 from typing import NamedTuple
 
 import numpy as np
 
 from albdft.dg.matrix import BlockHamiltonian
-from albdft.parallel.linalg import lowest_in_metric
+from albdft.parallel.state_matrices import StateAlgebra
 from albdft.solvers.packed import PackedHamiltonian
 from albdft.solvers.strips import WIDTH, Strips, significant, spatial_order
 
@@ -61,11 +62,16 @@ def _smoothed(hamiltonian: PackedHamiltonian, orbitals: Strips) -> Strips:
     return orbitals.on(significant(weights / weights.sum(axis=0) * WIDTH, _NEGLIGIBLE))
 
 
-def atomic_states(hamiltonian: PackedHamiltonian, atomic: Strips, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return up to `count` of the lowest Ritz values and vectors, in the span of the smoothed orbitals."""
+def atomic_states(hamiltonian: PackedHamiltonian, atomic: Strips, count: int) -> np.ndarray:
+    """Return up to `count` of the lowest Ritz vectors in the span of the smoothed orbitals."""
     orbitals = _smoothed(hamiltonian, _with_noise(atomic))
-    overlap = orbitals.inner(orbitals)
-    projected = orbitals.inner(_with_images(hamiltonian, orbitals)[1])
-    overlap[np.diag_indices_from(overlap)] *= 1 + _LIFT
-    levels, coefficients = hamiltonian.ranks.on_first(lambda: lowest_in_metric(projected, overlap, count))
-    return levels, orbitals.expanded(coefficients)
+    algebra = StateAlgebra(orbitals.count, hamiltonian.ranks, WIDTH)
+    single = np.dtype(np.float32)
+    white, _ = algebra.whitening_of(algebra.summed(partial(orbitals.panel, orbitals)), single, _LIFT)
+    projected = algebra.summed(partial(orbitals.panel, _with_images(hamiltonian, orbitals)[1]))
+    rotation = algebra.ritz_rotation_of(projected, white, single)
+    vectors = np.empty((hamiltonian.blocks.own_size, min(count, orbitals.count)), single)
+    for _, columns, panel in algebra.in_turn(rotation):
+        if width := vectors[:, columns].shape[1]:
+            orbitals.expanded(panel[:, :width], out=vectors[:, columns])
+    return vectors

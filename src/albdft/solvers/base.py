@@ -14,6 +14,8 @@ from albdft.parallel.threads import parallel_dict, product
 
 Orbitals = dict[int, np.ndarray]  # the rows of each of this rank's elements, as [function, state]
 
+BELOW_GAP = "below_gap"  # the hint that only the span of this many states matters
+
 _ELEMENTS_AT_ONCE = 64  # Their overlaps with projectors take more memory than their orbitals.
 
 

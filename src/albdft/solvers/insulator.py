@@ -18,9 +18,11 @@ from albdft.solvers.strips import Strips
 
 _EMPTY = 0.02, 12  # states: this share of the occupied ones, and this many more
 _TRUNCATION = 0.03  # the weight that an orbital may lose, over the electrons that the highest state may hold
+_PER_TOLERANCE = 0.2  # the same; the error does not fall below two or three times that weight
+_FIRST_SHARE = 0.125  # of that weight where orbitals are first cut off, since that leaves a jump
 _MOST_FILLS = 0.4, 0.6  # the share of the elements around an atomic orbital, and under a localised one
-_MOST_CYCLES = 8
-_LEAST_GAIN = 1.5  # by which a cycle must lower the error
+_MOST_CYCLES = 10
+_STALLED = 0.5  # the ratio of successive errors from which the supports are too small
 _REDUCTION_OF_EMPTY = 5.0
 
 
@@ -60,20 +62,25 @@ class Insulator:
         if self._gauge is None:
             centres, orbitals = atomic().in_strips(hamiltonian.blocks)
             if self.has_room(orbitals):
-                self._gauge = atomic_gauge(vectors[:, : self.occupied], orbitals, centres, self._negligible)
+                self._gauge = atomic_gauge(
+                    vectors[:, : self.occupied], orbitals, centres, _FIRST_SHARE * self._negligible
+                )
         return self._gauge is not None and self.fill < _MOST_FILLS[1]
 
     def _converged_orbitals(
         self, hamiltonian: PackedHamiltonian, occupied: np.ndarray, tolerance: float
     ) -> LocalisedOrbitals:
         assert self._gauge is not None
-        orbitals = LocalisedOrbitals(hamiltonian, occupied, self._gauge, self._negligible)
+        orbitals = LocalisedOrbitals(hamiltonian, occupied, self._gauge)
+        negligible = min(self._negligible, _PER_TOLERANCE * tolerance)
         for cycle in range(_MOST_CYCLES):
             before = orbitals.error
-            orbitals.improve()
+            orbitals.improve(negligible)
             self._monitor.progress(f"cycle {cycle + 1}, residual {orbitals.error:.1e}")
-            if orbitals.error < tolerance or _LEAST_GAIN * orbitals.error > before:
+            if orbitals.error < tolerance:
                 break
+            if _STALLED * before < orbitals.error:
+                negligible /= 4
         return orbitals
 
     def solve(self, hamiltonian: PackedHamiltonian, vectors: np.ndarray, tolerance: float) -> States:

@@ -5,9 +5,9 @@ from math import ceil, sqrt
 import numpy as np
 
 from albdft.dg.matrix import BlockHamiltonian
-from albdft.model.occupations import Filling
+from albdft.model.occupations import LEAST_PER_OCCUPIED, Filling
 from albdft.parallel.monitor import Monitor
-from albdft.solvers.base import Orbitals, Solution, orbital_solution
+from albdft.solvers.base import BELOW_GAP, Orbitals, Solution, orbital_solution
 from albdft.solvers.chebyshev import FilteredSubspace
 from albdft.solvers.packed import PackedHamiltonian
 from albdft.solvers.panel_plan import Factors, low_rank_couplings
@@ -15,8 +15,10 @@ from albdft.solvers.shortcuts import Shortcuts
 
 _MOST_CYCLES = 30
 _MOST_SWEEPS = 4
+_CHARGED = 0.3  # of the electrons that the highest state may hold
+_SPARE = 4  # states
+_FEWEST_KEPT = 400  # Below this many, spare states cost less than adding one later.
 _LEVEL_HINTS = "fermi_level", "second_fermi_level"  # Each spin has its own if the moment is fixed.
-_GAP_HINT = "has_gap"
 
 
 def _weighted_residual(errors: np.ndarray, fillings: np.ndarray) -> float:
@@ -91,6 +93,12 @@ class IterativeSolver:
         """Return whether the highest state is empty, or there are no more."""
         return bool(2 * fillings[-1] < self._emptiness or len(fillings) == hamiltonian.size)
 
+    def _needed(self, channel: int, values: np.ndarray) -> int:
+        """Return how many of the first states to keep. In a semiconductor the electron gas guessed too many."""
+        fillings = self._fillings(channel, values)
+        charged = np.count_nonzero(2 * fillings > _CHARGED * self._emptiness)
+        return max(ceil(LEAST_PER_OCCUPIED * fillings.sum()) + _SPARE, int(charged) + _SPARE, _FEWEST_KEPT)
+
     def _converge(
         self, channel: int, hamiltonian: BlockHamiltonian, factors: Factors, tolerance: float
     ) -> tuple[np.ndarray, np.ndarray]:
@@ -99,7 +107,7 @@ class IterativeSolver:
         shortcuts = self._shortcuts
         vectors = _take_as_columns(self.orbitals[channel], hamiltonian)
         is_cold = not vectors.shape[1]
-        has_gap = bool(self.hints.pop(_GAP_HINT, False))
+        has_gap = bool(self.hints.pop(BELOW_GAP, 0))
         if shortcuts and is_cold:
             vectors, has_gap = shortcuts.first_states(channel, packed, self._states)
         if shortcuts and has_gap and (states := shortcuts.localised_states(packed, vectors, tolerance)):
@@ -110,10 +118,13 @@ class IterativeSolver:
             if (is_cold or has_gap) and len(subspace.values) < self._states:
                 subspace.start(self._states)
             self._improve(channel, hamiltonian, subspace, tolerance, least_cycles=0 if is_cold else 1)
-            vectors, values, errors = subspace.vectors, subspace.values, subspace.errors
+            kept = packed.ranks.broadcast(self._needed(channel, subspace.values)) if shortcuts and is_cold else None
+            vectors = subspace.vectors[:, :kept]
+            values = subspace.values[:kept]
+            errors = subspace.errors[:kept]
             has_gap = packed.ranks.broadcast(bool(shortcuts and shortcuts.has_gap(values)))
         if has_gap:
-            self.hints[_GAP_HINT] = 1.0
+            self.hints[BELOW_GAP] = self._filling.electrons / 2
         self.orbitals[channel] = {k: vectors[rows] for k, rows in hamiltonian.rows.items()}
         return values, errors
 

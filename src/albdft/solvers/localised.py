@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg.lapack import spstrf
 
-from albdft.parallel.linalg import eigh, gram, lowest_in_metric, solve_definite
+from albdft.parallel.linalg import eigh, eigh_in_metric, gram, solve_definite
 from albdft.parallel.threads import blas_threads, product, thread_count
 from albdft.solvers.packed import PackedHamiltonian
 from albdft.solvers.strips import WIDTH, Strips, significant, spatial_order, strip_count
@@ -62,26 +62,22 @@ def atomic_gauge(occupied: np.ndarray, atomic: Strips, centres: np.ndarray, negl
 
 
 class LocalisedOrbitals:
-    """An approximation to the occupied span, with the `error` that goes with the residual of an eigenvector.
+    """An approximation to the occupied span, with the `error` that goes with the residual of an eigenvector."""
 
-    Its supports grow until the squared residual beyond them is `negligible`.
-    """
-
-    def __init__(self, hamiltonian: PackedHamiltonian, occupied: np.ndarray, gauge: Gauge, negligible: float) -> None:
+    def __init__(self, hamiltonian: PackedHamiltonian, occupied: np.ndarray, gauge: Gauge) -> None:
         self._hamiltonian = hamiltonian
-        self._negligible = negligible
         self._orbitals = Strips.of_product(hamiltonian.blocks, occupied, *gauge)
-        self._measure(may_grow=False)  # Their edges are rough until they are filtered.
+        self._measure(negligible=None)  # Their edges are rough until they are filtered.
 
-    def _measure(self, may_grow: bool) -> None:
+    def _measure(self, negligible: float | None) -> None:
         """Set S = Xᵀ X, Xᵀ H X, the residuals H X - X S⁻¹ Xᵀ H X and the error."""
         orbitals = self._orbitals
         images = self._hamiltonian.exact.images(orbitals.on(orbitals.surroundings()))
         self._overlap = orbitals.inner(orbitals)
         self._projected = orbitals.inner(images)
-        if may_grow:
+        if negligible:
             beyond = images.weights() * ~orbitals.support
-            self._orbitals = orbitals = orbitals.on(orbitals.support | significant(beyond, self._negligible))
+            self._orbitals = orbitals = orbitals.on(orbitals.support | significant(beyond, negligible))
         multipliers = self._hamiltonian.ranks.on_first(lambda: solve_definite(self._overlap, self._projected))
         self._residuals = images.on(orbitals.support).plus(orbitals.times(multipliers), -1.0)
         # The density errs by X times its change, so a residual in the tails counts for little.
@@ -98,15 +94,18 @@ class LocalisedOrbitals:
             block[: len(own), : len(own)] = own
         return self._hamiltonian.ranks.on_first(lambda: np.linalg.eigh(blocks))
 
-    def improve(self) -> None:
-        """Do one cycle. Each orbital is filtered at its own level, as if the other strips did not couple to it."""
+    def improve(self, negligible: float) -> None:
+        """Filter each orbital at its own level, as if the other strips did not couple to it.
+
+        The supports then grow, until the squared residual beyond them is `negligible`.
+        """
         top = self._hamiltonian.top
         levels, rotations = self._levels_within_strips()
         cut = levels.max() + _CUT
         degree = ceil(_GAIN / 2 * sqrt((top - cut) / _CUT))
         changes = self._hamiltonian.rough.changes(self._residuals.turned(rotations), levels, (cut, top), degree)
         self._orbitals = self._orbitals.plus(changes.turned(rotations.mT))
-        self._measure(may_grow=True)
+        self._measure(negligible)
 
     def remove_from(self, vectors: np.ndarray) -> None:
         """Take the part in this span out of some vectors. It follows `states`."""
@@ -115,9 +114,8 @@ class LocalisedOrbitals:
 
     def states(self, out: np.ndarray) -> tuple[np.ndarray, Gauge]:
         """Write the Ritz vectors to `out`, and return their levels and their gauge."""
-        count = self._orbitals.count
-        found = self._hamiltonian.ranks.on_first(lambda: lowest_in_metric(self._projected, self._overlap, count))
-        levels, self._coefficients = found
+        ranks = self._hamiltonian.ranks
+        levels, self._coefficients = ranks.on_first(lambda: eigh_in_metric(self._projected, self._overlap))
         self._orbitals.expanded(self._coefficients, out)
         # The mean of Cᵀ and C⁻¹ = Cᵀ S is a step of Newton's towards Löwdin's orthonormal orbitals.
         rotation = (self._coefficients.T + product(self._coefficients.T, self._overlap)) / 2

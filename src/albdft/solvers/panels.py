@@ -172,7 +172,7 @@ class PanelMatrix:
         compact = copy(self)
         compact._panels = panels.with_rows_at(places)
         compact._size = zeros + int(sizes[is_held].sum())
-        compact._height = zeros + np.count_nonzero(is_kept)
+        compact._height = zeros + int(is_kept.sum())
         compact._sent = {rank: places[slots] for rank, slots in self._sent.items()}
         compact._received = {rank: places[slots] for rank, slots in self._received.items()}
         return compact
@@ -184,7 +184,7 @@ class PanelMatrix:
 
         def of_strips(chosen: slice) -> None:
             active = np.ascontiguousarray(vectors.support[own, chosen].T)
-            is_held = active.any(axis=0)
+            is_held = np.logical_or.reduce(active)
             matrix = self._compact(is_held)
             stacked = _aligned_zeros((len(active), matrix._height, WIDTH), self._real)
             pieces = []  # of each element: its places in `stacked`, and among its own strips

@@ -1,7 +1,7 @@
 """Real vectors that are zero in most elements.
 
 Neighbouring columns form a strip, and share its support: the elements in which they are kept. Matrices over the
-columns are dense, and every rank has them whole.
+columns are dense.
 """
 
 from dataclasses import dataclass, replace
@@ -160,24 +160,39 @@ class Strips:
         """Return the sum with a multiple of other vectors on the same support."""
         return replace(self, blocks={k: block + factor * other.blocks[k] for k, block in self.blocks.items()})
 
+    def panel(self, other: "Strips", columns: slice) -> np.ndarray:
+        """Return this rank's part of some columns of Aᵀ B, down to the diagonal, for these vectors A and others B.
+
+        The columns must start with a strip.
+        """
+        first = columns.start // WIDTH
+        last = strip_count(columns.stop)
+        elements = [k for k in np.flatnonzero(other.support[:, first:last].any(axis=1)).tolist() if k in self.blocks]
+
+        def of_elements(part: slice) -> np.ndarray:
+            panel = np.zeros((last, WIDTH, last - first, WIDTH), np.float32)
+            for k in elements[part]:
+                above = self.strips[k][: self.strips[k].searchsorted(last)]
+                start, stop = other.strips[k].searchsorted((first, last))
+                tiles = self._as_rows(k)[: WIDTH * len(above)] @ other._as_rows(k)[WIDTH * start : WIDTH * stop].T
+                tiles = tiles.reshape(len(above), WIDTH, stop - start, WIDTH)
+                _add_tiles(panel, above, other.strips[k][start:stop] - first, tiles)
+            return panel.reshape(WIDTH * last, -1)[: columns.stop, : columns.stop - columns.start]
+
+        return np.sum(parallel_map(of_elements, shares(len(elements))), axis=0)
+
     def inner(self, other: "Strips") -> np.ndarray:
-        """Return Aᵀ B for these vectors A and as many others B. It must be known to be symmetric."""
-        strips = self.support.shape[1]
-        lower = np.zeros((strips, WIDTH, strips, WIDTH), np.float32)
+        """Return the whole of Aᵀ B on every rank. It must be known to be symmetric."""
+        matrix = np.empty((self.count, self.count), np.float32)
 
-        def add_rows(part: slice) -> None:
-            for k, block in self.blocks.items():
-                first, last = np.searchsorted(self.strips[k], (part.start, part.stop))
-                if first < last:
-                    columns = other.strips[k][: np.searchsorted(other.strips[k], part.stop)]
-                    tiles = block[first:last].reshape(-1, block.shape[2]) @ other._as_rows(k)[: WIDTH * len(columns)].T
-                    tiles = tiles.reshape(last - first, WIDTH, len(columns), WIDTH)
-                    _add_tiles(lower, self.strips[k][first:last], columns, tiles)
+        def fill(columns: slice) -> None:
+            panel = self.panel(other, columns)
+            matrix[: columns.stop, columns] = panel
+            matrix[columns, : columns.start] = panel[: columns.start].T
+            matrix[columns, columns] = (panel[columns] + panel[columns].T) / 2
 
-        parallel_map(add_rows, shares(strips, _COLUMNS_OF_A_TASK // WIDTH)[::-1])
-        matrix = np.tril(self._summed(lower).reshape(self._padded_count, -1)[: self.count, : self.count])
-        matrix += np.tril(matrix, -1).T
-        return matrix
+        parallel_map(fill, shares(self.count, _COLUMNS_OF_A_TASK, WIDTH)[::-1])
+        return self._summed(matrix)
 
     def times(self, matrix: np.ndarray) -> Self:
         """Return the vectors times a square matrix, within their support."""
