@@ -97,8 +97,8 @@ class SolvedLocalBasis:
                 predicted = self._past_orbitals[channel].predict(prediction)
                 # The history's columns mix the levels more and more, but the filter needs them apart.
                 states = self._stacked(channel)
-                count = predicted.shape[1]
-                states[:, :count] = StateAlgebra(count, self._ranks).project(states[:, :count], predicted)
+                followed = states[:, : predicted.shape[1]]
+                followed[:] = StateAlgebra(followed.shape[1], self._ranks).project(followed, predicted)
                 self._solver.orbitals[channel] = self._by_element(channel, states)
 
     def _stacked(self, channel: int) -> np.ndarray:

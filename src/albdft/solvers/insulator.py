@@ -23,6 +23,7 @@ _FIRST_SHARE = 0.125  # of that weight where orbitals are first cut off, since t
 _MOST_FILLS = 0.4, 0.6  # the share of the elements around an atomic orbital, and under a localised one
 _MOST_CYCLES = 10
 _STALLED = 0.5  # the ratio of successive errors from which the supports are too small
+_DIVERGED = 3.0
 _REDUCTION_OF_EMPTY = 5.0
 
 
@@ -79,7 +80,9 @@ class Insulator:
             self._monitor.progress(f"cycle {cycle + 1}, residual {orbitals.error:.1e}")
             if orbitals.error < tolerance:
                 break
-            if _STALLED * before < orbitals.error:
+            if orbitals.error > _DIVERGED * before:  # The filter has amplified a state above the bound.
+                hamiltonian.top *= 1.2
+            elif orbitals.error > _STALLED * before:
                 negligible /= 4
         return orbitals
 

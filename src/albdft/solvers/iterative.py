@@ -115,7 +115,9 @@ class IterativeSolver:
         else:
             subspace = FilteredSubspace(packed, vectors)
             del vectors
-            if (is_cold or has_gap) and len(subspace.values) < self._states:
+            count = len(subspace.values)
+            was_localised = has_gap and 2 * count < LEAST_PER_OCCUPIED * self._filling.electrons
+            if (is_cold or was_localised) and count < self._states:
                 subspace.start(self._states)
             self._improve(channel, hamiltonian, subspace, tolerance, least_cycles=0 if is_cold else 1)
             kept = packed.ranks.broadcast(self._needed(channel, subspace.values)) if shortcuts and is_cold else None

@@ -69,7 +69,9 @@ class Shortcuts:
             return none, False
         _, orbitals = self._atomic(spin).in_strips(hamiltonian.blocks)
         fewest, most = (count * share for share in _ORBITALS_PER_STATE)
-        insulator = self._insulator if self._insulator and self._insulator.has_room(orbitals) else None
+        if self._insulator and not self._insulator.has_room(orbitals):
+            self._insulator = None
+        insulator = self._insulator
         if not (insulator.occupied if insulator else fewest) < orbitals.count < min(most, hamiltonian.blocks.size / 2):
             return none, False
         vectors = atomic_states(hamiltonian, orbitals, count)
