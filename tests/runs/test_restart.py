@@ -126,6 +126,20 @@ def test_checkpoints_follow_the_interval(tmp_path, monkeypatch):
     assert saved == {0, 6, 12}
 
 
+@pytest.mark.parametrize(("interval", "expected"), [(20, {0, 9}), (4, {0, 4, 8, 12})])
+def test_slow_checkpoints_wait_for_thirty_times_their_cost_or_ten_intervals(tmp_path, monkeypatch, interval, expected):
+    calculator, saves = RememberingEMT(), []
+
+    def slow_write(path, checkpoint):
+        saves.append(calculator.calls)
+        write_checkpoint(path, checkpoint)
+
+    monkeypatch.setattr("albdft.runs.runner.write_checkpoint", slow_write)
+    monkeypatch.setattr(time, "monotonic", lambda: 10.0 * calculator.calls + 3.0 * len(saves))
+    run("md", tmp_path, calculator, checkpoint_interval_s=interval)
+    assert set(saves) - {calculator.calls} == expected
+
+
 def test_resuming_a_finished_run_calculates_nothing(tmp_path):
     first, calculator = run("phonons", tmp_path, RememberingEMT()), RememberingEMT()
     assert resume(tmp_path, calculator)["frequencies_per_cm"] == first["frequencies_per_cm"]

@@ -45,6 +45,8 @@ from albdft.runs.log import CalculatorLog, RunLog, format_duration
 from albdft.runs.stopping import RunStopped, StopRequest
 
 RESULT_FORMAT_VERSION = 1
+_WORK_PER_SAVE = 30  # seconds for each second that a large checkpoint takes to write ...
+_MOST_INTERVALS = 10  # ... but no more than this many of the user's intervals
 
 
 class RunOptions(TypedDict, total=False):
@@ -172,7 +174,9 @@ class Runner:
             raise RunStopped(self._stop.signal_number)
 
     def _is_save_overdue(self) -> bool:
-        return self._ranks.broadcast(time.monotonic() - self._saved_at >= self._controls.checkpoint_interval_s)
+        interval = self._controls.checkpoint_interval_s
+        affordable = min(_WORK_PER_SAVE * self._save_seconds, _MOST_INTERVALS * interval)
+        return self._ranks.broadcast(time.monotonic() - self._saved_at >= max(interval, affordable))
 
     def _after_scf_step(self) -> None:
         job = self._job
