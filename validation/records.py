@@ -12,9 +12,10 @@ from albdft.runs.files import write_text
 
 
 def provenance() -> dict[str, str]:
-    """The commit and the processor of a measurement."""
+    """The processor of a measurement, and the last commit that changed the source."""
     git = ["git", "-C", str(Path(__file__).parent)]
-    commit = subprocess.run([*git, "rev-parse", "--short", "HEAD"], capture_output=True, text=True).stdout.strip()
+    last_change = [*git, "log", "-1", "--format=%h", "--", "../src"]
+    commit = subprocess.run(last_change, capture_output=True, text=True).stdout.strip()
     changed = subprocess.run([*git, "diff", "--quiet", "HEAD", "--", "../src"], capture_output=True).returncode
     cpuinfo = Path("/proc/cpuinfo").read_text() if Path("/proc/cpuinfo").exists() else ""
     model = re.search(r"model name\s*: (.*)", cpuinfo)
