@@ -28,7 +28,7 @@ def test_structure_factor_matches_the_direct_sum(seed, shape):
     assert np.abs(StructureFactor(grid, points).values - direct).max() < 2e-9 * len(points)
 
 
-@pytest.mark.parametrize("counts", [(1, 1, 1), (2, 1, 3), (1, 11, 2), (10, 1, 1)])
+@pytest.mark.parametrize("counts", [(1, 1, 1), (2, 1, 3), (1, 27, 2), (26, 1, 1)])
 def test_transfer_samples_smooth_fields_and_is_transposed_back(counts):
     d = wave_discretization(Partition(SKEW_CELL, counts, 2.0), 6.0, 1.5, 1e-5, np.float64)
     rng = np.random.default_rng(0)

@@ -16,7 +16,7 @@ from albdft.grids.uniform import UniformGrid
 from albdft.parallel.ownership import Ownership
 from albdft.parallel.threads import product
 
-_MOST_ELEMENTS_WITHOUT_FFT = 8
+_MOST_ELEMENTS_WITHOUT_FFT = 24
 
 AtNodes = np.ndarray | dict[int, np.ndarray]  # by element
 

@@ -70,6 +70,7 @@ class SelfConsistency:
             with self._stage("potential"):
                 potential = self._terms.potential(density)
                 input_terms = self._terms.energies(density)
+                self._terms.forget_density()  # The basis needs the memory.
                 if self._hubbard:
                     self._basis.set_hubbard(self._ranks.broadcast(self._hubbard.next_potential()))
             adaptation = self._basis.adapt(potential, residual)

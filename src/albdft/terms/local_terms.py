@@ -42,6 +42,10 @@ class LocalTerms:
         self._ions = Ions(self._grid, system.structure)
         self._electrostatics.move_atoms(system, self._ions)
         self._core = self._ions.superpose(self._core_forms) if self._core_forms else np.zeros(1)
+        self.forget_density()
+
+    def forget_density(self) -> None:
+        """Free what is kept of the last density."""
         self._last_xc: tuple[np.ndarray, ExchangeCorrelation] | None = None
         self._last_forces: tuple[np.ndarray, np.ndarray] | None = None  # for that density, and this potential
 
@@ -72,8 +76,7 @@ class LocalTerms:
         The last one is kept, because the forces follow the energy of the same density.
         """
         if self._last_xc is None or not self._grid.is_same(self._last_xc[0], density):
-            self._last_xc = None
-            self._last_forces = None
+            self.forget_density()
             by_spin = (total_and_magnetisation(density) + self._core) / len(density)
             self._last_xc = density.copy(), ExchangeCorrelation(self._grid, self._system.functional, by_spin)
         return self._last_xc[1]

@@ -8,6 +8,7 @@ import numpy as np
 from albdft.basis.extrapolation import ColumnHistory, Prediction
 from albdft.basis.interface import SpinCarry, Transition
 from albdft.basis.optimised.correction import Correction, Space
+from albdft.basis.optimised.halved import halved, restored
 from albdft.basis.optimised.natural import NaturalOrbitals, natural_orbitals, spectrum
 from albdft.basis.optimised.sizes import dropped_electrons
 from albdft.basis.optimised.space import Embedding
@@ -56,7 +57,7 @@ class SpinBasis:
         self.functions = functions
         self._noise = noise
         self._monitor = monitor
-        self._before: dict[int, np.ndarray] = {}  # the functions before the last improvement, for its momentum
+        self._changes: dict[int, np.ndarray] = {}  # for a momentum: what lies outside the last span, `halved`
         self._past = {k: ColumnHistory() for k in functions}  # of X
 
     def _naturals(self, matrix: DensityMatrix, sizing: Sizing) -> tuple[dict[int, NaturalOrbitals], dict[int, int]]:
@@ -133,15 +134,17 @@ class SpinBasis:
         """
         old = self.functions[element]
         to_natural = natural.turn.T / np.sqrt(natural.occupations)
-        moved = old @ natural.vectors.astype(old.dtype)
-        before = self._before.pop(element, None)
-        if momentum:
-            self._before[element] = old
-        if momentum and before is not None and before.shape[1] >= old.shape[1]:
-            moved += momentum * (moved - before @ (before.T @ moved))
+        change = self._changes.pop(element, None)
+        ahead = old
+        if momentum and change is not None and change.shape == old.shape:
+            ahead = old + momentum * restored(change)
+        moved = ahead @ natural.vectors.astype(old.dtype)
         moved += step @ to_natural.astype(old.dtype)
         moved[padding] = 0
-        self.functions[element], coefficients = orthonormal_factors(moved)
+        new, coefficients = orthonormal_factors(moved)
+        self.functions[element] = new
+        if momentum:
+            self._changes[element] = halved(new - old @ (old.T @ new))
         return (coefficients @ natural.vectors.T).astype(old.dtype)
 
     def embedded(self, embedding: Embedding) -> "SpinBasis":
@@ -164,7 +167,7 @@ class SpinBasis:
 
     def remember(self, matrix: DensityMatrix) -> None:
         """Add X to the history."""
-        self._before = {}
+        self._changes = {}
         precise = matrix.precise()
 
         def record(k: int) -> None:
