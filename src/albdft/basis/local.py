@@ -152,6 +152,7 @@ class SolvedLocalBasis:
         hamiltonians = [h for of_spin, v in zip(operators, potential, strict=True) for h in of_spin.hamiltonians(v)]
         with self._monitor.stage("solver"):
             matrices, occupations, converged, softness = self._solver.solve(hamiltonians, tolerance)
+        release_if_scarce(self._ranks.ranks_on_node)
         softness = self._ranks.sum(softness)
         return Occupied(self._by_spin(matrices), matrices, occupations, converged, softness)
 

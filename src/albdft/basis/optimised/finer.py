@@ -130,6 +130,7 @@ class _FinerStates:
         for pieces in parallel_dict(of_element, ownership.own).values():
             for atom, force in pieces:
                 forces[atom] += force
+        release_if_scarce(ownership.communicator.ranks_on_node)
         finer, change = (discretization.transfer.from_own_nodes(part, ownership) for part in charges)
         missed = finer - present.transfer.from_own_nodes(present_charges, ownership)
         return missed, change, ownership.communicator.sum(forces)
