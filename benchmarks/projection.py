@@ -19,6 +19,8 @@ _FACE_POINTS = 16**2  # χχ
 _FACE_RANK = 1 / 3  # of a coupling in the filter, over the functions of an element
 _PROJECTORS = 45  # that reach into an element ...
 _SHARED = 15  # ... and through one of its faces
+_ORBITAL_REACH = 45  # elements, of a strip of atomic orbitals with its surroundings
+_EXACT_OF_ORBITALS = 2  # products with H
 _LEAST_PANEL = 64
 _FLOPS = 75e9  # a second on one core; see benchmarks/kernels.py
 _EIGENSOLVER_FLOPS = 35e9  # LAPACK's, on one core
@@ -41,16 +43,25 @@ class Job:
     ritz_steps: int
     filter_products: float  # of H with each state
     exact_products: float
+    orbitals: float  # atomic ones, of the start
+    orbital_products: float  # of H with each of them, in their filter
+    orbital_fill: float  # the share of the elements that one reaches
     gradients: int  # of the basis
     transposes: float  # of the uniform grid
+
+    def _ritz_sum(self, power: int) -> float:
+        """Return the sum over the Ritz steps of this power of their size."""
+        return self.ritz_steps * self.states**power + self.orbitals**power
 
     def bytes_sent(self) -> dict[str, float]:
         of_states = self.filter_products * (_FACE_RANK * self.functions + _SHARED)
         of_states += self.exact_products * (self.functions + _SHARED) + self.gradients * _SHARED
+        of_orbitals = self.orbital_products * (_FACE_RANK * self.functions + _SHARED)
+        of_orbitals += _EXACT_OF_ORBITALS * (self.functions + _SHARED)
         of_basis = 4 * self.gradients * _FACE_POINTS * self.functions  # a value and a flux, for H and for K
-        matrices = _WORD * self.ritz_steps * self.states**2
+        matrices = _WORD * self._ritz_sum(2)
         return {
-            "neighbour": _WORD * self.remote_faces * (self.states * of_states + of_basis),
+            "neighbour": _WORD * self.remote_faces * (self.states * of_states + self.orbitals * of_orbitals + of_basis),
             "sum": matrices,  # two triangles
             "broadcast": 3.5 * matrices,  # three triangles, one more in double precision, and the rotation
             "all to all": 8 * self.transposes * self.points * (self.ranks - 1) / self.ranks**2,
@@ -58,17 +69,21 @@ class Job:
 
     def operations(self) -> dict[str, float]:
         rows = self.own_elements * self.functions
-        per_row = self.filter_products * ((1 + 12 * _FACE_RANK) * self.functions + 2 * _PROJECTORS)
-        per_row += self.exact_products * (7 * self.functions + 2 * _PROJECTORS)
+        reaching = self.orbital_fill * self.orbitals
+        filtered = self.filter_products * self.states + self.orbital_products * reaching
+        exact = self.exact_products * self.states + _EXACT_OF_ORBITALS * reaching
+        per_row = filtered * ((1 + 12 * _FACE_RANK) * self.functions + 2 * _PROJECTORS)
+        per_row += exact * (7 * self.functions + 2 * _PROJECTORS)
+        of_start = 2 * reaching * (reaching + self.states)
         with_panels = min(self.ranks, ceil(self.states / _LEAST_PANEL))
         return {
-            "products with H": 2 * rows * self.states * per_row,
-            "overlaps and rotations": 4 * self.ritz_steps * rows * self.states**2,
-            "algebra of the states": 5 * self.ritz_steps * self.states**3 / with_panels,
+            "products with H": 2 * rows * per_row,
+            "overlaps and rotations": rows * (4 * self.ritz_steps * self.states**2 + of_start),
+            "algebra of the states": 5 * self._ritz_sum(3) / with_panels,
         }
 
     def eigenproblem_operations(self) -> float:
-        return 4.7 * self.ritz_steps * self.states**3
+        return 4.7 * self._ritz_sum(3)
 
     def solver_seconds(self) -> float:
         """Return them without the network, if one rank solves the eigenproblems."""
@@ -91,6 +106,9 @@ def _measured_job(ranks: int, row: dict[str, Any]) -> Job:
         ritz_steps=counts["ritz_steps"],
         filter_products=counts["filter_products"] / states,
         exact_products=counts["exact_products"] / states,
+        orbitals=counts["atomic_orbitals"],
+        orbital_products=counts["atomic_filter_products"] / counts["atomic_orbitals"],
+        orbital_fill=_ORBITAL_REACH / elements,
         gradients=counts["gradients"],
         transposes=row["messages_and_bytes"]["all to all"][0] / (ranks - 1) if ranks > 1 else 0,
     )
@@ -112,6 +130,7 @@ def project(runs: dict[int, dict[str, Any]], atoms: int, ranks: int) -> None:
     own = ceil(scale * prod(PARTITION) / ranks)
     job = replace(small, ranks=ranks, own_elements=own, remote_faces=4 * own + 2)  # a row of elements
     job = replace(job, states=scale * small.states, points=scale * small.points)
+    job = replace(job, orbitals=scale * small.orbitals, orbital_fill=small.orbital_fill / scale)
     timings = runs[2]["timings"]
     planes = job.points ** (1 / 3)  # No more ranks than these have a slab of the grid.
     rows = {name: (f"{count:.1e} operations", count / _FLOPS) for name, count in job.operations().items()}
