@@ -101,6 +101,25 @@ def fill_slots(work: Panels, size: int, active: np.ndarray, stacked: np.ndarray,
 
 
 @_kernel
+def copy_slots(stacked: np.ndarray, slots: np.ndarray, message: np.ndarray) -> None:
+    """Copy these slots of each strip into a message, which is [strip, slot, lane]."""
+    strips, height, _ = stacked.shape
+    for strip in range(strips):
+        for i, slot in enumerate(slots):
+            store(message, strip * len(slots) + i, load(stacked, strip * height + slot))
+
+
+@_kernel
+def add_to_slots(stacked: np.ndarray, slots: np.ndarray, message: np.ndarray) -> None:
+    """Add another rank's message to these slots of each strip."""
+    strips, height, _ = stacked.shape
+    for strip in range(strips):
+        for i, slot in enumerate(slots):
+            row = strip * height + slot
+            store(stacked, row, add(load(stacked, row), load(message, strip * len(slots) + i)))
+
+
+@_kernel
 def recur(
     work: Panels,
     active: np.ndarray,

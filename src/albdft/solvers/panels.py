@@ -9,7 +9,7 @@ import numpy as np
 from albdft.dg.matrix import BlockHamiltonian
 from albdft.parallel.lanes import LANES_BYTES, lane_count
 from albdft.parallel.threads import parallel_map, shares, thread_count
-from albdft.solvers.panel_kernels import fill_slots, recur
+from albdft.solvers.panel_kernels import add_to_slots, copy_slots, fill_slots, recur
 from albdft.solvers.panel_plan import Factors, Plan
 from albdft.solvers.strips import WIDTH, Strips
 
@@ -79,10 +79,17 @@ class PanelMatrix:
 
         parts = shares(len(stacked)) if thread_count() > 1 else [slice(None)]
         parallel_map(lambda part: fill_slots(self._panels, self._size, active[part], stacked[part], scratch()), parts)
-        outgoing = {rank: stacked.take(slots, axis=1) for rank, slots in self._sent.items()}
-        for rank, theirs in self._ranks.exchange(outgoing, self._received).items():
-            stacked[:, self._received[rank]] += theirs
+        self._share_slots(stacked)
         parallel_map(second_pass, parts)
+
+    def _share_slots(self, stacked: np.ndarray) -> None:
+        """Add to each slot what the other ranks have put into it."""
+        outgoing = {}
+        for rank, slots in self._sent.items():
+            outgoing[rank] = np.empty((len(stacked), len(slots), self._lanes), self._real)
+            copy_slots(stacked, slots, outgoing[rank])
+        for rank, theirs in self._ranks.exchange(outgoing, self._received).items():
+            add_to_slots(stacked, self._received[rank], theirs)
 
     def _everywhere(self, stacked: np.ndarray) -> np.ndarray:
         return np.ones((len(stacked), len(self._panels.panels)), bool)
