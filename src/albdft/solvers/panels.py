@@ -17,7 +17,7 @@ _MOST_COLUMNS_AT_ONCE = 96  # on each thread
 _MOST_COLUMNS_IN_STEP = 192  # among ranks, which exchange slots in every product
 
 # Given a matrix, some stacked strips, which strips they are and where they are active
-_StripWork = Callable[["PanelMatrix", np.ndarray, slice, np.ndarray], np.ndarray]
+_StripWork = Callable[["PanelMatrix", np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 
 
 def _aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
@@ -26,6 +26,19 @@ def _aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     memory = np.zeros(size + lane_count(dtype), dtype)
     start = -memory.ctypes.data % LANES_BYTES // dtype.itemsize
     return memory[start : start + size].reshape(shape)
+
+
+def _rounds(strips: int, ranks: int) -> list[np.ndarray]:
+    """Return the strips that the ranks take together, round by round.
+
+    Neighbouring strips share their elements, so a run of them reuses each panel in the cache. A round has runs that
+    lie far apart, since a single one would leave most ranks idle.
+    """
+    at_once = _MOST_COLUMNS_IN_STEP // WIDTH
+    length = max(at_once // ranks, 1)
+    runs = np.arange(strips) // length
+    count = -(-strips // (at_once // length * length))
+    return [np.flatnonzero(runs % count == first) for first in range(count)]
 
 
 class PanelMatrix:
@@ -189,8 +202,8 @@ class PanelMatrix:
         places = np.cumsum(vectors.support, axis=1) - 1
         blocks = {k: np.empty_like(block) for k, block in vectors.blocks.items()}
 
-        def of_strips(chosen: slice) -> None:
-            active = np.ascontiguousarray(vectors.support[own, chosen].T)
+        def of_strips(chosen: np.ndarray) -> None:
+            active = np.ascontiguousarray(vectors.support[np.ix_(own, chosen)].T)
             is_held = np.logical_or.reduce(active)
             matrix = self._compact(is_held)
             stacked = _aligned_zeros((len(active), matrix._height, WIDTH), self._real)
@@ -206,11 +219,10 @@ class PanelMatrix:
 
         count = vectors.support.shape[1]
         if self._ranks.size == 1:
-            parallel_map(of_strips, shares(count, _MOST_COLUMNS_AT_ONCE // WIDTH))
-        else:  # Neighbouring strips would leave most ranks idle.
-            rounds = -(-count * WIDTH // _MOST_COLUMNS_IN_STEP)
-            for first in range(rounds):
-                of_strips(slice(first, count, rounds))
+            parallel_map(of_strips, [np.r_[run] for run in shares(count, _MOST_COLUMNS_AT_ONCE // WIDTH)])
+        else:
+            for chosen in _rounds(count, self._ranks.size):
+                of_strips(chosen)
         return replace(vectors, blocks=blocks)
 
     def images(self, vectors: Strips) -> Strips:
@@ -220,7 +232,7 @@ class PanelMatrix:
     def changes(self, residuals: Strips, values: np.ndarray, damped: tuple[float, float], degree: int) -> Strips:
         """Return what `filter` would add to vectors, if H ended with their support. `values` is [strip, lane]."""
 
-        def change(matrix: PanelMatrix, drive: np.ndarray, chosen: slice, active: np.ndarray) -> np.ndarray:
+        def change(matrix: PanelMatrix, drive: np.ndarray, chosen: np.ndarray, active: np.ndarray) -> np.ndarray:
             return matrix._change(drive, np.minimum(values[chosen].ravel(), damped[0]), damped, degree, active)
 
         return self._mapped(residuals, change)
