@@ -11,19 +11,23 @@ from typing import Any
 from albdft.runs.files import write_text
 
 
+def _processor() -> str:
+    """A virtual machine gives several generations one name, so the family and the model follow it."""
+    cpuinfo = Path("/proc/cpuinfo").read_text() if Path("/proc/cpuinfo").exists() else ""
+    fields = dict(re.findall(r"^(model name|cpu family|model)\s*: (.*)", cpuinfo, re.MULTILINE))
+    name = fields.get("model name", platform.machine())
+    if "cpu family" in fields and "model" in fields:
+        name += f" family {fields['cpu family']} model {fields['model']}"
+    return name + (" (AVX-512)" if "avx512f" in cpuinfo else " (AVX2)" if "avx2" in cpuinfo else "")
+
+
 def provenance() -> dict[str, str]:
     """The processor of a measurement, and the last commit that changed the source."""
     git = ["git", "-C", str(Path(__file__).parent)]
     last_change = [*git, "log", "-1", "--format=%h", "--", "../src"]
     commit = subprocess.run(last_change, capture_output=True, text=True).stdout.strip()
     changed = subprocess.run([*git, "diff", "--quiet", "HEAD", "--", "../src"], capture_output=True).returncode
-    cpuinfo = Path("/proc/cpuinfo").read_text() if Path("/proc/cpuinfo").exists() else ""
-    model = re.search(r"model name\s*: (.*)", cpuinfo)
-    vectors = " (AVX-512)" if "avx512f" in cpuinfo else " (AVX2)" if "avx2" in cpuinfo else ""
-    return {
-        "commit": commit + (" with changes" if changed else ""),
-        "processor": (model[1] if model else platform.machine()) + vectors,
-    }
+    return {"commit": commit + (" with changes" if changed else ""), "processor": _processor()}
 
 
 class Records:
