@@ -64,6 +64,13 @@ def test_bad_structures_are_refused_before_any_work(atoms, keywords, message):
         ALBDFT(**keywords).check(atoms)
 
 
+def test_non_convergence_names_a_solver_that_fell_short(monkeypatch):
+    monkeypatch.setattr("albdft.solvers.iterative._MOST_CYCLES", 0)
+    keywords = {"accuracy": "md", "basis": "optimised", "partition": (1, 1, 2), "solver": "iterative"}
+    with pytest.raises(SCFError, match="The solver had not found the states"):
+        ALBDFT(max_iterations=3, **keywords).get_forces(silicon())
+
+
 def test_non_convergence_raises_and_leaves_no_result():
     atoms = silicon()
     atoms.calc = ALBDFT(max_iterations=2, **QUICK)

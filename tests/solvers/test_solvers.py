@@ -59,6 +59,19 @@ def test_solvers_give_the_same_density_matrix(name, counts, mesh, smearing):
             assert max((np.abs(blocks[key] - wanted[key]).max(initial=0) for key in wanted), default=0) < 1e-8
 
 
+@pytest.mark.parametrize("mesh", [(1, 1, 1), (3, 1, 1)])
+def test_the_iterative_solver_meets_a_tolerance_below_the_rounding_of_its_precision(mesh):
+    atoms = system(["Si", "Al"], seed=3, kpoints=KMesh(mesh))
+    d, bases, potential = basis(atoms, (2, 1, 3), 40)
+    parts = operators(atoms, d, bases)
+    filling = Filling(atoms.electrons, 0.02, atoms.capacities)
+    found = IterativeSolver(filling, 6, 1e-11, np.float32, Monitor()).solve(parts.hamiltonians(potential), 1e-8)
+    dense = DenseSolver(filling).solve(parts.hamiltonians(potential), 1e-8)
+    assert found.converged
+    assert found.occupations.band_energy == pytest.approx(dense.occupations.band_energy, abs=1e-8)
+    assert found.matrices[0].diagonal(0) == pytest.approx(dense.matrices[0].diagonal(0), abs=1e-6)
+
+
 @pytest.mark.parametrize(("depth", "error", "most_poles"), [(64.0, 1e-7, 15), (2048.0, 5e-10, 30)])
 def test_few_poles_keep_the_stated_error(depth, error, most_poles):
     expansion = pole_expansion(depth, error)

@@ -23,6 +23,8 @@ from albdft.terms.local_terms import LocalTerms
 
 _MOST_REFINEMENTS = 5
 _STEPS_TO_REFINE = 10  # with fewer left, a converged result that says it misses the promise is better than none
+_MORE_STEPS = "Raise max_iterations or smearing"
+_SOLVER_FELL_SHORT = f"The solver had not found the states of the last step. {_MORE_STEPS}, or take another solver"
 
 
 @dataclass(frozen=True)
@@ -93,10 +95,11 @@ class SelfConsistency:
                 return Solution(outcome, energies, number, estimate, mixed, density)
             density = mixed
             residual = outcome.residual
+            advice = _MORE_STEPS if occupied.converged else _SOLVER_FELL_SHORT
             del occupied, outcome, output  # the next step needs their memory
         raise SCFError(
             f"not converged in {self._settings.max_iterations} SCF steps: the density residual is {residual:.1e}, "
-            f"against {self._settings.scf_tolerance:.1e}, and {self._basis.shortfall}. Raise max_iterations or smearing"
+            f"against {self._settings.scf_tolerance:.1e}, and {self._basis.shortfall}. {advice}"
         )
 
     def _output_density(

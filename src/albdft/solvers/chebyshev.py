@@ -9,6 +9,7 @@ from albdft.parallel.linalg import eigh
 from albdft.parallel.state_matrices import StateAlgebra
 from albdft.parallel.threads import parallel_map
 from albdft.solvers.packed import PackedHamiltonian, runs_of_rows
+from albdft.solvers.panels import PanelMatrix
 
 _AMPLIFICATION = (3.5, 9.0)  # ln of the filter's gain at the lowest state; more would lose the highest to rounding
 _USEFUL_SHARE = 0.45  # of that gain, by which the residual falls
@@ -38,6 +39,16 @@ class FilteredSubspace:
         self.vectors = vectors.astype(self._matrix.dtype, copy=False)
         self._confine(self.vectors)
         self._measure(self._matrix(self.vectors))
+
+    @property
+    def rounding(self) -> float:
+        """The residual that the rounding of H x can leave."""
+        return float(np.finfo(self._matrix.dtype).eps * self._packed.top)
+
+    def use_double_precision(self) -> None:
+        self._matrix = PanelMatrix(self._hamiltonian, np.float64)
+        self.vectors = self.vectors.astype(self._matrix.dtype)
+        self._rayleigh_ritz()
 
     def _measure(self, images: np.ndarray) -> None:
         """Set the values, the residuals and the errors from H times the vectors, which it overwrites."""

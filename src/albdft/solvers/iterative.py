@@ -15,6 +15,7 @@ from albdft.solvers.shortcuts import Shortcuts
 
 _MOST_CYCLES = 30
 _MOST_SWEEPS = 4
+_STALLED = 0.7  # the ratio of successive residuals
 _CHARGED = 0.3  # of the electrons that the highest state may hold
 _SPARE = 4  # states
 _FEWEST_KEPT = 400  # Below this many, spare states cost less than adding one later.
@@ -121,7 +122,7 @@ class IterativeSolver:
                 subspace.start(self._states)
             self._improve(channel, hamiltonian, subspace, tolerance, least_cycles=0 if is_cold else 1)
             kept = packed.ranks.broadcast(self._needed(channel, subspace.values)) if shortcuts and is_cold else None
-            vectors = subspace.vectors[:, :kept]
+            vectors = subspace.vectors[:, :kept].astype(packed.exact.dtype, copy=False)
             values = subspace.values[:kept]
             errors = subspace.errors[:kept]
             has_gap = packed.ranks.broadcast(bool(shortcuts and shortcuts.has_gap(values)))
@@ -140,7 +141,9 @@ class IterativeSolver:
     ) -> None:
         """Filter extended states until they meet the tolerance, and add more while the highest is not empty."""
         ranks = hamiltonian.ownership.communicator
+        error = np.inf
         for cycle in range(_MOST_CYCLES + 1):
+            previous = error
             fillings = self._fillings(channel, subspace.values)
             error = _weighted_residual(subspace.errors, fillings)
             enough = self._has_enough(hamiltonian, fillings)
@@ -155,6 +158,8 @@ class IterativeSolver:
             has_room = len(fillings) < hamiltonian.size
             if ranks.broadcast(bool(too_few or (held_back and has_room))):
                 subspace.enlarge(ceil(1.06 * len(fillings)) + 4)
+            elif _STALLED * previous < error < subspace.rounding:
+                subspace.use_double_precision()
             else:
                 subspace.improve(error / tolerance)
 
