@@ -77,6 +77,10 @@ def test_hard_atoms_converge_in_a_basis_with_more_functions_than_states():
     assert row["scf_steps"] <= 13
 
 
+def test_forces_that_settle_ever_more_slowly_keep_the_promise():
+    assert measure("GaP", "normal")["force_error"] < PROMISES["normal"][1]
+
+
 def pulay_errors(**basis):
     """Of the force along a direction, in Ha/Bohr, and of the derivative by a strain, in Ha."""
     atoms, step, rng = silicon(), 1e-3, np.random.default_rng(0)

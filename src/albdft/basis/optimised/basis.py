@@ -16,6 +16,7 @@ from albdft.basis.optimised.estimate import (
     ForceDrift,
     distance_left,
     iteration_errors,
+    next_rate,
     size_errors,
     starvation_errors,
 )
@@ -135,6 +136,7 @@ class OptimisedBasis:
         self._density_residuals: list[float] = []
         self._has_grown = False
         self._rate = 0.0  # the ratio of the last two residuals
+        self._earlier_rate = 0.0
         self._drift = ForceDrift()
         self._may_resize = False
         self._slack = USUAL_SLACK
@@ -253,6 +255,7 @@ class OptimisedBasis:
         self._electrons = electrons
         self._dropped_energies = np.sum([part.dropped_energies for part in found], axis=0)
         if not self._has_grown:  # New functions bring a residual of their own, which says nothing about the pace.
+            self._earlier_rate = self._rate
             self._rate = float(self._residuals.max() / max(before, 1e-300))
         # At first the residual follows the changes of the potential, and says nothing about the basis's own pace.
         is_telling = self._steps_taken > _UNSETTLED_STEPS + 1 and not self._has_grown
@@ -327,7 +330,8 @@ class OptimisedBasis:
         starved = starvation_errors(self._system, self._settings, self._least_occupations)
         errors = {"jumps": np.maximum(dropped, starved)}
         errors |= iteration_errors(self._system, partition, distance_left(self._density_residuals), self._residuals)
-        errors["stale"] = np.maximum(errors["stale"], self._drift.still_to_come(self._rate))
+        to_come = self._drift.still_to_come(next_rate(self._earlier_rate, self._rate))
+        errors["stale"] = np.maximum(errors["stale"], to_come)
         return Estimate(self.ownership.communicator.broadcast(errors | self._space_errors), margins=MARGINS)
 
     def refine(self, estimate: Estimate) -> bool:

@@ -48,6 +48,11 @@ class ForceDrift:
         return np.linalg.norm(self._forces[1] - self._forces[0], axis=1) * rate / (1 - rate)
 
 
+def next_rate(earlier: float, last: float) -> float:
+    """Return the next ratio of successive residuals. It goes on rising while the fast modes die out."""
+    return last + max(last - earlier, 0.0) if earlier else last
+
+
 def distance_left(residuals: list[float]) -> float:
     """Return the density's last residual, or more if they fall so slowly that many like it are still to come."""
     if len(residuals) <= _RATE_STEPS:
