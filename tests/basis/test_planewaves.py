@@ -138,6 +138,16 @@ def test_a_triple_bond_keeps_the_promise():
     assert_agree(solve(atoms, accuracy="md"), solve(atoms, ecut=45 * Hartree), np.inf, 1e-3)
 
 
+def test_the_iteration_leaves_half_of_the_promise_to_the_cutoff(monkeypatch):
+    """Two threads split the states into batches, and the deep ones then stop as soon as they may."""
+    monkeypatch.setenv("OMP_NUM_THREADS", "2")
+    case = reference("water8_pbe_k222")
+    atoms = case.cell.copy()
+    atoms.rattle(0.02, seed=4)
+    keywords = case.keywords | {"basis": "planewaves", "accuracy": "normal"}
+    assert_agree(solve(atoms, **keywords), solve(atoms, **keywords, scf_tolerance=2e-5), np.inf, 1e-4)
+
+
 @pytest.mark.parametrize("kpts", [(2, 2, 2), (4, 4, 4), (8, 8, 8)])
 def test_a_small_crystal_with_k_points_gets_planewaves(kpts):
     assert ALBDFT(kpts=kpts).check(silicon((1, 1, 1)))["basis"] == "planewaves"

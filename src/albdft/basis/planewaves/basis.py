@@ -28,6 +28,8 @@ from albdft.solvers.subspace import orthonormalise
 from albdft.terms.local_terms import LocalTerms
 
 _RESIDUAL_PER_DENSITY = 0.2  # the residual of the states that is asked for, over the density's in the last step
+_NEAR_THE_END = 5.0  # times the SCF tolerance; the next step may meet it
+_LAST_RESIDUAL = 0.125  # of that tolerance; the states' residual moves the forces several times as far as the density's
 _LOOSEST = 0.015  # with a larger residual the first densities mislead the mixing
 _CYCLES = 4  # of the eigensolver in one SCF step, at most
 _REPORTED_EMPTY = 4  # levels above the last that holds any charge
@@ -145,7 +147,10 @@ class PlanewaveBasis:
         self._monitor.over_elements("solver", lambda c: self._states[c].remember(), list(self._states))
 
     def adapt(self, potential: np.ndarray, residual: float) -> Adaptation:
-        return Adaptation(False, min(_RESIDUAL_PER_DENSITY * max(residual, self._settings.scf_tolerance), _LOOSEST))
+        scf_tolerance = self._settings.scf_tolerance
+        may_be_last = residual < _NEAR_THE_END * scf_tolerance
+        tolerance = _LAST_RESIDUAL * scf_tolerance if may_be_last else _RESIDUAL_PER_DENSITY * residual
+        return Adaptation(False, min(tolerance, _LOOSEST))
 
     def _fields(self, potential: np.ndarray, sphere: Sphere) -> list[np.ndarray]:
         return [sphere.field(self._points.from_grid(of_spin)) for of_spin in potential]
