@@ -19,8 +19,10 @@ from albdft.parallel.linalg import gram
 from albdft.parallel.ownership import Ownership
 from albdft.parallel.threads import blas_threads, thread_count
 from albdft.planning.choice import choose_settings
+from albdft.solvers.dissection import dissect
+from albdft.solvers.elimination import Elimination
 from albdft.solvers.panels import PanelMatrix
-from albdft.solvers.selected_inversion import SelectedInverse
+from albdft.solvers.selected_inversion import SelectedInverse, green_functions
 from validation.records import Records
 from validation.references import reference
 
@@ -71,8 +73,9 @@ def inversion_rate(count: int = 64, size: int = 108) -> float:
     blocks = {
         (min(k, other), max(k, other)): random(size, size) for k in range(count) for other in (k, (k + 1) % count)
     }
-    inverse = SelectedInverse(blocks, np.full(count, size), (1, 1, count))
-    return rate(8 * 13 * count * size**3, lambda: inverse.at(100j))
+    fronts = dissect((1, 1, count), blocks)
+    inverse = SelectedInverse(blocks, np.full(count, size), Elimination(fronts, np.ones(len(fronts)), Communicator()))
+    return rate(8 * 13 * count * size**3, lambda: green_functions([(inverse, 100j)]))
 
 
 def measure() -> dict[str, float]:

@@ -115,6 +115,11 @@ def test_ranks_take_the_same_shortcuts_as_one(tmp_path):
         assert np.all(np.less(errors(*results), (1e-6, 1e-4))), name
 
 
+def test_groups_of_ranks_give_the_density_matrix_of_diagonalisation(tmp_path):
+    done = launch(4, ranks_script.__file__, "form_groups", tmp_path)
+    assert (done.returncode, done.stderr) == (0, "")
+
+
 def test_shared_grids_and_matrices_agree_with_whole_ones(tmp_path):
     done = launch(4, ranks_script.__file__, "share_out", tmp_path)
     assert (done.returncode, done.stderr) == (0, "")

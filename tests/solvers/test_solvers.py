@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from ranks_script import assert_selected_inversion
 from scipy.special import expit
 from systems import SKEW_CELL, basis, operators, system
 
@@ -14,14 +15,16 @@ from albdft.grids.discretization import wave_discretization
 from albdft.grids.partition import Partition
 from albdft.model.kpoints import KMesh
 from albdft.model.occupations import Filling
+from albdft.parallel.communicator import Communicator, PlannedRanks
 from albdft.parallel.monitor import Monitor
+from albdft.solvers.channel_groups import group_count
+from albdft.solvers.costs import expected_grouping
 from albdft.solvers.dense import DenseSolver
 from albdft.solvers.dissection import dissect
 from albdft.solvers.iterative import IterativeSolver
 from albdft.solvers.panels import PanelMatrix
 from albdft.solvers.poles import PoleSolver
 from albdft.solvers.rational import fermi_series, pole_expansion
-from albdft.solvers.selected_inversion import SelectedInverse
 
 
 @pytest.mark.parametrize("name", ["iterative", "poles"])
@@ -85,33 +88,28 @@ def test_few_poles_keep_the_stated_error(depth, error, most_poles):
 @settings(max_examples=20, deadline=None, derandomize=True)
 @given(st.tuples(*[st.integers(1, 4)] * 3), st.integers(0, 1000), st.sampled_from([0, 1j]))
 def test_selected_inversion_of_any_pattern(counts, seed, imaginary):
-    rng = np.random.default_rng(seed)
-    count = int(np.prod(counts))
-    sizes = rng.integers(1, 5, count)
-    owner = np.repeat(np.arange(count), sizes)
-    rows = [np.flatnonzero(owner == k) for k in range(count)]
-    pattern = np.triu(rng.random((count, count)) < 2 / count) | np.eye(count, dtype=bool)
-    shape = len(owner), len(owner)
-    matrix = (rng.normal(size=shape) + imaginary * rng.normal(size=shape)) * pattern[np.ix_(owner, owner)]
-    matrix += matrix.conj().T
-    blocks = {(a, b): matrix[np.ix_(rows[a], rows[b])] for a, b in np.argwhere(pattern).tolist()}
-    inverse = SelectedInverse(blocks, sizes, counts)
-    pole = 0.3 + 0.1j
-    trace, entries, transposed = inverse.at(pole)
-    expected = np.linalg.inv(matrix - pole * np.eye(len(owner)))
-    assert trace == pytest.approx(np.trace(expected), abs=1e-11)
-    for flat, whole in ((entries, expected), (transposed, expected.T)):
-        for (a, b), block in inverse.unflatten(flat).items():
-            assert np.abs(block - whole[np.ix_(rows[a], rows[b])]).max() < 1e-11
-    lowest = np.linalg.eigvalsh(matrix)[0]
-    assert inverse.is_above(lowest - 1e-9)
-    assert not inverse.is_above(lowest + 1e-9)
+    assert_selected_inversion(Communicator(), counts, seed, imaginary)
 
 
 def test_the_fronts_of_a_ring_do_not_grow_with_it():
     fronts = dissect((1, 1, 500), [(k, (k + 1) % 500) for k in range(500)])
     assert sorted(k for front in fronts for k in front.pivots) == list(range(500))
     assert max(len(front.pivots) + len(front.boundary) for front in fronts) <= 3
+
+
+def test_many_ranks_share_the_fronts_of_a_wire():
+    """By poles alone, the busiest would have a sixteenth of the work and all of the matrix."""
+    size, share = expected_grouping((1, 1, 1024), 1, PlannedRanks(256))
+    assert size >= 16
+    assert 1 / 256 <= share < 1.5 / 256
+
+
+@pytest.mark.parametrize(
+    ("channels", "elements", "ranks", "groups"),
+    [(1, 64, 8, 1), (2, 64, 8, 2), (8, 64, 8, 8), (3, 64, 2, 1), (63, 64, 2, 2), (5, 2, 12, 6), (4, 64, 1, 1)],
+)
+def test_channels_get_groups_unless_too_many_ranks_would_wait(channels, elements, ranks, groups):
+    assert group_count(channels, elements, ranks) == groups
 
 
 def test_a_local_solve_ends_at_the_rounding_level_with_the_right_subspace():

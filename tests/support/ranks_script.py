@@ -2,6 +2,7 @@
 
 import sys
 import warnings
+from dataclasses import replace
 from pathlib import Path
 
 import ase.io
@@ -9,14 +10,25 @@ import numpy as np
 import pytest
 from ase.optimize import BFGS
 from ase.parallel import world
-from systems import HYDROGEN_ROW, allow_shortcuts, hydrogen_row, silicon
+from systems import HYDROGEN_ROW, allow_shortcuts, basis, hydrogen_row, operators, silicon, system
 
 from albdft import ALBDFT, AccuracyWarning
 from albdft.calculator.inputs import system_from
 from albdft.grids.uniform import UniformGrid
+from albdft.model.kpoints import KMesh
+from albdft.model.occupations import Filling
+from albdft.parallel.monitor import Monitor
+from albdft.parallel.ownership import Ownership
 from albdft.parallel.slabs import joined, slabs
 from albdft.parallel.state_matrices import StateAlgebra
 from albdft.parallel.world import world as launched_ranks
+from albdft.solvers import pole_groups
+from albdft.solvers.dense import DenseSolver
+from albdft.solvers.dissection import dissect, front_work
+from albdft.solvers.elimination import Elimination
+from albdft.solvers.iterative import IterativeSolver
+from albdft.solvers.poles import PoleSolver
+from albdft.solvers.selected_inversion import SelectedInverse, are_above, green_functions
 from albdft.terms.local_terms import LocalTerms
 
 SMALL = {"accuracy": "md", "ecut": 110.0, "smearing": 0.3, "scf_tolerance": 1e-6, "partition": (1, 1, 3)}
@@ -91,6 +103,77 @@ def assert_ritz_vectors(ranks, count, dtype, tolerance):
     assert np.abs((ritz * np.linalg.eigvalsh(matrix)) @ ritz.conj().T - matrix).max() < tolerance
 
 
+def assert_selected_inversion(ranks, counts, seed, imaginary):
+    """A random pattern, against the inverse of the whole matrix."""
+    rng = np.random.default_rng(seed)
+    count = int(np.prod(counts))
+    sizes = rng.integers(1, 5, count)
+    owner = np.repeat(np.arange(count), sizes)
+    rows = [np.flatnonzero(owner == k) for k in range(count)]
+    pattern = np.triu(rng.random((count, count)) < 2 / count) | np.eye(count, dtype=bool)
+    shape = len(owner), len(owner)
+    matrix = (rng.normal(size=shape) + imaginary * rng.normal(size=shape)) * pattern[np.ix_(owner, owner)]
+    matrix += matrix.conj().T
+    pairs = [(a, b) for a, b in np.argwhere(pattern).tolist()]
+    fronts = dissect(counts, pairs)
+    elimination = Elimination(fronts, front_work(fronts, sizes), ranks)
+    own = [pair for pair in pairs if elimination.front_of(pair) in elimination.own]
+    inverse = SelectedInverse({(a, b): matrix[np.ix_(rows[a], rows[b])] for a, b in own}, sizes, elimination)
+    assert sum(ranks.all_gather(len(own))) == len(pairs)
+    poles = 0.3 + 0.1j, -1 + 0.5j
+    for pole, green in zip(poles, green_functions([(inverse, pole) for pole in poles]), strict=True):
+        expected = np.linalg.inv(matrix - pole * np.eye(len(owner)))
+        assert sum(ranks.all_gather(green.trace)) == pytest.approx(np.trace(expected), abs=1e-11)
+        for flat, whole in ((green.entries, expected), (green.transposed, expected.T)):
+            for (a, b), block in inverse.unflatten(flat).items():
+                assert np.abs(block - whole[np.ix_(rows[a], rows[b])]).max() < 1e-11
+    lowest = np.linalg.eigvalsh(matrix)[0]
+    assert are_above([inverse], lowest - 1e-9)
+    assert not are_above([inverse], lowest + 1e-9)
+
+
+def assert_solvers_agree(ranks, mesh):
+    """Each solver on these ranks, against diagonalisation on one. A second solve starts from the first."""
+    atoms = system(["Si", "Al"], seed=3, kpoints=KMesh(mesh))
+    counts = 2, 1, 3
+    d, bases, potential = basis(atoms, counts, 20)
+    wholes = operators(atoms, d, bases).hamiltonians(potential)
+    filling = Filling(atoms.electrons, 0.02, atoms.capacities)
+    expected = DenseSolver(filling).solve(wholes, 1e-10)
+    ownership = Ownership.by_cost(ranks, np.ones(6))
+    parts = [
+        replace(
+            whole,
+            ownership=ownership,
+            diagonal={k: whole.diagonal[k] for k in ownership.own},
+            projections={k: whole.projections[k] for k in ownership.own},
+            couplings={face: block for face, block in whole.couplings.items() if any(map(ownership.holds, face[:2]))},
+        )
+        for whole in wholes
+    ]
+    iterative = IterativeSolver(filling, 6, 1e-11, np.float64, Monitor())
+    for solver in DenseSolver(filling), PoleSolver(filling, counts, 2e-10, Monitor()), iterative, iterative:
+        found = solver.solve(parts, 1e-10)
+        # The poles give it at the level of their last pass, which is up to 0.012 kT from the Fermi level.
+        assert ranks.sum(found.softness) == pytest.approx(expected.softness, rel=0.012)
+        for matrix, whole in zip(found.matrices, expected.matrices, strict=True):
+            for name in "faces", "projected", "energy_weighted":
+                blocks = getattr(matrix, name)()
+                wanted = getattr(whole, name)()
+                assert ownership.merged(blocks).keys() == wanted.keys()
+                assert all(np.abs(blocks[key] - wanted[key]).max() < 1e-7 for key in blocks), name
+
+
+def form_groups(folder):
+    """With one, two and three channels, and with the fronts shared among one, two and four ranks."""
+    ranks = launched_ranks()
+    for seed in range(6):
+        assert_selected_inversion(ranks, (1 + seed % 3, 2, 5), seed, 1j * (seed % 2))
+    for size, mesh in (4, (1, 1, 1)), (2, (1, 1, 1)), (1, (3, 1, 1)), (2, (5, 1, 1)), (1, (5, 1, 1)):
+        pole_groups.grouping = lambda *_, size=size: pole_groups.Grouping(size, 1.0)
+        assert_solvers_agree(ranks, mesh)
+
+
 def share_out(folder):
     """The first two axes of the grid have fewer planes than there are ranks."""
     from albdft.parallel import mpi
@@ -118,6 +201,7 @@ def diagonalise(folder):
     StateAlgebra._eigenvectors_on_first_rank = None
     assert_ritz_vectors(launched_ranks(), 1010, np.float64, 1e-10)
     assert_ritz_vectors(launched_ranks(), 1010, np.float32, 1e-4)
+    assert_ritz_vectors(launched_ranks().group(2), 1010 + world.rank // 2, np.float64, 1e-10)
     matrix = np.random.default_rng(0).normal(size=(1010, 1010))
     for dtype, tolerance in ((np.float64, 1e-10), (np.float32, 1e-3)):
         values, vectors = launched_ranks().eigh((matrix + matrix.T).astype(dtype), None)

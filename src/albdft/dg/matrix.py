@@ -12,6 +12,8 @@ import numpy as np
 from albdft.parallel.communicator import Value
 from albdft.parallel.ownership import Face, Ownership
 
+Blocks = dict[tuple[int, int], np.ndarray]  # [row, column] with row ≤ column
+
 
 def _has_complex_phases(kpoint: np.ndarray) -> bool:
     """Return whether k and -k differ by more than a reciprocal vector."""
@@ -102,9 +104,26 @@ class BlockHamiltonian:
             projections=self.ownership.merged(self.projections),
         )
 
-    def blocks(self) -> dict[tuple[int, int], np.ndarray]:
-        """Return the blocks [row, column] of a `gathered` matrix with row ≤ column, nonlocal term included."""
-        blocks: dict[tuple[int, int], np.ndarray] = {(k, k): block for k, block in self.diagonal.items()}
+    @cached_property
+    def _borders(self) -> dict[int, set[int]]:
+        """The elements here that are coupled to those of another rank, by that rank."""
+        borders = defaultdict(set)
+        for a, b in [*self.projector_pairs, *((face.lower, face.upper) for face in self.couplings)]:
+            for own, other in (a, b), (b, a):
+                if not self.ownership.holds(other):
+                    borders[int(self.ownership.owners[other])].add(own)
+        return borders
+
+    def with_neighbours(self, own: dict[int, Value]) -> dict[int, Value]:
+        """Return a value of each element here, and of each that is coupled to one. Every rank must call it."""
+        outgoing = {rank: {k: own[k] for k in elements} for rank, elements in self._borders.items()}
+        theirs = self.ownership.communicator.exchange(outgoing, self._borders)
+        return own | {k: value for part in theirs.values() for k, value in part.items()}
+
+    def blocks(self) -> Blocks:
+        """Return the blocks in the rows or columns of this rank, with the nonlocal term. Every rank must call it."""
+        blocks: Blocks = {(k, k): block for k, block in self.diagonal.items()}
+        projections = self.with_neighbours(self.projections)
 
         def add(row: int, column: int, block: np.ndarray) -> None:
             if row <= column:
@@ -116,20 +135,24 @@ class BlockHamiltonian:
         for (row, column), (here, there) in self.projector_pairs.items():
             if row <= column:
                 strengths = self.strengths[self.projector_indices[row][here]]
-                weighted = self.projections[row][here].conj().T * strengths
-                add(row, column, weighted @ self.projections[column][there])
+                weighted = projections[row][here].conj().T * strengths
+                add(row, column, weighted @ projections[column][there])
         return blocks
 
     @cached_property
     def projector_pairs(self) -> dict[tuple[int, int], tuple[np.ndarray, np.ndarray]]:
-        """The rows, in either element, of the projectors that two elements share. Each pairs with itself too."""
+        """The rows, in either element, of the projectors that two elements share. Each pairs with itself too.
+
+        One of the two is this rank's.
+        """
         indices = self.projector_indices
         holders = defaultdict(list)
         for k, own in enumerate(indices):
             for projector in own.tolist():
                 holders[projector].append(k)
         groups = {tuple(elements) for elements in holders.values()}
-        pairs = {(a, b) for group in groups for a in group for b in group}
+        here = set(self.ownership.own)
+        pairs = {(a, b) for group in groups for a in group for b in group if a in here or b in here}
         shared = {}
         for a, b in sorted(pairs):
             _, in_a, in_b = np.intersect1d(indices[a], indices[b], assume_unique=True, return_indices=True)

@@ -3,12 +3,14 @@
 Unless it says otherwise, every rank must call a method, in the same order.
 """
 
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar, cast
 
 import numpy as np
 
+Key = TypeVar("Key")
 Value = TypeVar("Value")
 Panels = dict[int, np.ndarray]  # this rank's panels of a matrix, by their numbers; see `state_matrices`
 
@@ -68,6 +70,23 @@ class Communicator:
     def exchange(self, outgoing: dict[int, Value], sources: Iterable[int]) -> dict[int, Value]:
         """Send to the ranks in `outgoing`, and return what the `sources` sent. Only those ranks take part."""
         return {}
+
+    def deliver(self, outgoing: dict[int, Value]) -> list[Value]:
+        """Send to the ranks in `outgoing`, which need not expect it. Return what came here, in the senders' order."""
+        return list(outgoing.values())
+
+    def route(self, items: dict[Key, Value], destinations: Callable[[Key], Iterable[int]]) -> dict[Key, Value]:
+        """Send each item to some ranks, and return those that came here, in the order of their keys."""
+        outgoing: dict[int, dict[Key, Value]] = defaultdict(dict)
+        for key, value in items.items():
+            for rank in destinations(key):
+                outgoing[int(rank)][key] = value
+        arrived: dict[Any, Value] = {key: value for part in self.deliver(outgoing) for key, value in part.items()}
+        return {key: arrived[key] for key in sorted(arrived)}
+
+    def group(self, size: int) -> "Communicator":
+        """Return this rank's group, if the ranks are cut into runs of this size. It must divide their number."""
+        return self
 
     def eigh(self, matrix: np.ndarray, solve: Callable[[np.ndarray], Any]) -> tuple[np.ndarray, np.ndarray]:
         """Return the eigenpairs of a matrix that all ranks hold, with the same signs on all.

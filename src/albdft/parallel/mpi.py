@@ -8,6 +8,7 @@ import traceback
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from copy import copy
 from itertools import chain
 from typing import Any
 
@@ -33,13 +34,14 @@ def _size(value: object) -> int:
 
 
 class MpiCommunicator(Communicator):
-    """All the ranks of MPI's world. `Communicator` says what each method gives."""
+    """All the ranks of MPI's world, or a `group` of them. `Communicator` says what each method gives."""
 
     def __init__(self) -> None:
         self._ranks = pkl5.Intracomm(MPI.COMM_WORLD.Dup())
         self._failures = MPI.COMM_WORLD.Dup()
         self.rank = self._ranks.rank
         self.size = self._ranks.size
+        self._groups: dict[int, Communicator] = {1: Communicator(), self.size: self}
         self.traffic: dict[str, list[int]] = defaultdict(lambda: [0, 0])  # messages and bytes from this rank, by kind
         cores = usable_cores()
         places = self._ranks.allgather((socket.gethostname(), cores))
@@ -124,6 +126,29 @@ class MpiCommunicator(Communicator):
 
     def exchange(self, outgoing: dict[int, Value], sources: Iterable[int]) -> dict[int, Value]:
         return self._pass(outgoing, sources, "neighbour")
+
+    def deliver(self, outgoing: dict[int, Value]) -> list[Value]:
+        others = {rank: value for rank, value in outgoing.items() if rank != self.rank}
+        is_target, is_source = np.zeros((2, self.size), np.uint8)
+        is_target[list(others)] = 1
+        self._meet()
+        self._ranks.Alltoall(is_target, is_source)
+        received = self._pass(others, np.flatnonzero(is_source).tolist(), "all to all")
+        if self.rank in outgoing:
+            received[self.rank] = outgoing[self.rank]
+        return [received[rank] for rank in sorted(received)]
+
+    def group(self, size: int) -> Communicator:
+        if size not in self._groups:
+            self._meet()
+            group = copy(self)
+            group._ranks = pkl5.Intracomm(self._ranks.Split(self.rank // size, self.rank))
+            group.rank = group._ranks.rank
+            group.size = size
+            group._groups = {1: Communicator(), size: group}
+            group._scalapack = self._scalapack and self._scalapack.within(group._ranks.py2f(), size)
+            self._groups[size] = group
+        return self._groups[size]
 
     def _pass(self, outgoing: dict[int, Value], sources: Iterable[int], kind: str) -> dict[int, Value]:
         requests = []

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from albdft.parallel.communicator import Communicator, Value
+from albdft.parallel.communicator import Communicator, Key, Value
 
 
 class Face(NamedTuple):
@@ -18,6 +18,34 @@ class Face(NamedTuple):
     upper: int
     axis: int
     wraps: bool  # the upper element is in the next periodic cell
+
+
+def even_runs(costs: np.ndarray, ranks: int) -> np.ndarray:
+    """Return the owner of each item, if each rank takes a run of them and the dearest run is to be cheapest."""
+
+    def deal(most: float) -> np.ndarray:
+        """Return the owners if each rank in turn takes items up to this cost."""
+        owners = np.zeros(len(costs), int)
+        rank = 0
+        load = 0.0
+        for k, cost in enumerate(costs):
+            if load + cost > most:
+                rank += 1
+                load = cost
+            else:
+                load += cost
+            owners[k] = rank
+        return owners
+
+    too_little = costs.max() * (1 - 1e-9)
+    enough = costs.sum() * (1 + 1e-9)
+    while enough > 1.0001 * too_little and ranks > 1:
+        middle = (too_little + enough) / 2
+        if deal(middle)[-1] < ranks:
+            enough = middle
+        else:
+            too_little = middle
+    return deal(enough)
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,34 +62,8 @@ class Ownership:
 
     @classmethod
     def by_cost(cls, communicator: Communicator, costs: np.ndarray) -> "Ownership":
-        """Give each rank a run of consecutive elements, such that the dearest run is cheapest.
-
-        Consecutive elements are mostly neighbours.
-        """
-
-        def deal(most: float) -> np.ndarray:
-            """Return the owners if each rank in turn takes elements up to this cost."""
-            owners = np.zeros(len(costs), int)
-            rank = 0
-            load = 0.0
-            for k, cost in enumerate(costs):
-                if load + cost > most:
-                    rank += 1
-                    load = cost
-                else:
-                    load += cost
-                owners[k] = rank
-            return owners
-
-        too_little = costs.max() * (1 - 1e-9)
-        enough = costs.sum() * (1 + 1e-9)
-        while enough > 1.0001 * too_little and communicator.size > 1:
-            middle = (too_little + enough) / 2
-            if deal(middle)[-1] < communicator.size:
-                enough = middle
-            else:
-                too_little = middle
-        return cls(communicator, deal(enough))
+        """Give each rank a run of consecutive elements, which are mostly neighbours."""
+        return cls(communicator, even_runs(costs, communicator.size))
 
     @cached_property
     def own(self) -> list[int]:
@@ -72,7 +74,7 @@ class Ownership:
         """Return whether the element belongs to this rank."""
         return bool(self.owners[element] == self.communicator.rank)
 
-    def merged(self, own: dict[Value, np.ndarray]) -> dict[Value, np.ndarray]:
+    def merged(self, own: dict[Key, Value]) -> dict[Key, Value]:
         """Return the entries of all ranks in one dictionary. Every rank must call it."""
         return {key: value for part in self.communicator.all_gather(own) for key, value in part.items()}
 

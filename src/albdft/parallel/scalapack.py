@@ -28,11 +28,10 @@ def _pointer(value: int | np.ndarray) -> ctypes.c_void_p:
 class _Grid:
     """The ranks in rows and columns, over which the blocks of a matrix are dealt out in turn."""
 
-    def __init__(self, library: ctypes.CDLL, shape: tuple[int, int]) -> None:
+    def __init__(self, library: ctypes.CDLL, shape: tuple[int, int], handle: int) -> None:
         self.shape = shape
-        context = np.zeros(1, np.int32)
-        library.Cblacs_get(-1, 0, _pointer(context))
-        library.Cblacs_gridinit(_pointer(context), b"R", *shape)
+        context = np.array([handle], np.int32)
+        library.blacs_gridinit_(_pointer(context), b"R", *map(_pointer, shape), ctypes.c_size_t(1))
         self.context = int(context[0])
         place = np.zeros((4, 1), np.int32)
         library.Cblacs_gridinfo(self.context, *map(_pointer, place))
@@ -49,13 +48,18 @@ class _Grid:
 
 
 class Scalapack:
-    """The library, with all ranks in a grid that is as nearly square as their number allows."""
+    """The library, with some ranks in a grid that is as nearly square as their number allows."""
 
-    def __init__(self, library: ctypes.CDLL, ranks: int) -> None:
+    def __init__(self, library: ctypes.CDLL, handle: int, ranks: int) -> None:
+        """`handle` is Fortran's for the communicator of the ranks."""
         rows = max(n for n in range(1, isqrt(ranks) + 1) if ranks % n == 0)
         self._library = library
-        self._square = _Grid(library, (rows, ranks // rows))
-        self._line = _Grid(library, (1, ranks))
+        self._square = _Grid(library, (rows, ranks // rows), handle)
+        self._line = _Grid(library, (1, ranks), handle)
+
+    def within(self, handle: int, ranks: int) -> "Scalapack":
+        """Return the same library for other ranks."""
+        return Scalapack(self._library, handle, ranks)
 
     def _routine(self, name: str, dtype: np.dtype) -> Any:
         return getattr(self._library, f"p{'s' if dtype == np.float32 else 'd'}{name}_")
@@ -145,7 +149,9 @@ def load(all_gather: Callable[[bool], list[bool]], vendor: str) -> Scalapack | N
     found = all_gather(library is not None)
     if library is None or not all(found):
         return None
-    return Scalapack(library, len(found))
+    everyone = np.zeros(1, np.int32)
+    library.blacs_get_(_pointer(-1), _pointer(0), _pointer(everyone))
+    return Scalapack(library, int(everyone[0]), len(found))
 
 
 def _warn_of_second_mpi(error: InputError) -> None:

@@ -1,6 +1,6 @@
 """A rough forecast of the wall time of a ground state from a cold start. benchmarks/forecast_fit.py fits it."""
 
-from math import log10, prod
+from math import ceil, log10, prod
 
 import numpy as np
 
@@ -17,7 +17,8 @@ from albdft.planning.forecast import (
     projector_count,
     projectors_per_element,
 )
-from albdft.solvers.costs import step_seconds
+from albdft.solvers.channel_groups import group_count
+from albdft.solvers.costs import expected_grouping, step_seconds
 
 _START = 1.3
 _WARM_SHARE = 0.4  # of a cold start; benchmarks/dynamics.py measures it
@@ -32,7 +33,6 @@ _PER_GRID_POINT = 4e-7
 # In the optimised basis. Its penalty widens the spectrum, and it needs more poles.
 _SOLVER_FACTORS = {"dense": 1.8, "iterative": 1.2, "poles": 1.6}
 _FILTER_OVERHEAD = 100.0
-_POLES = 16  # of one channel, about
 # With k-points it has more functions and steps, its solver is complex, and each element has work in each channel.
 _SAMPLED_BASIS = 2.5
 _SAMPLED_SOLVER = 12.0
@@ -105,15 +105,24 @@ def core_seconds(system: System, settings: Settings) -> float:
     return float(sum(core_seconds_by_part(system, settings).values()))
 
 
+def _solver_share(settings: Settings, channels: int, ranks: Communicator) -> float:
+    """Return the share of the busiest rank in the solver of a local basis."""
+    if settings.solver == "poles":
+        return expected_grouping(settings.partition, channels, ranks).share
+    elements = prod(settings.partition)
+    groups = group_count(channels, elements, ranks.size)
+    within = 1.0 if settings.solver == "dense" else ceil(elements * groups / ranks.size) / elements
+    return within * ceil(channels / groups) / channels
+
+
 def expected_seconds(system: System, settings: Settings, ranks: Communicator) -> float:
     """Return the wall time, without that of the network. Ranks share the elements, or else the channels."""
     channels = len(settings.applied_to(system).capacities)
     share = largest_share(prod(settings.partition) if settings.has_faces else channels, ranks)
-    of_solvers = {"dense": 1.0, "poles": largest_share(_POLES * channels, ranks)} if settings.has_faces else {}
     shares = {
         "basis": share,
         "grid": grid_share(system, settings, ranks),
-        "solver": of_solvers.get(settings.solver, share),
+        "solver": _solver_share(settings, channels, ranks) if settings.has_faces else share,
     }
     seconds = core_seconds_by_part(system, settings)
     return _START + sum(seconds[part] * shares[part] for part in seconds) / ranks.threads

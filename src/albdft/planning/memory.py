@@ -1,6 +1,6 @@
 """The memory that a calculation will need, before any of it is allocated."""
 
-from math import ceil, log2, pi
+from math import ceil, log2, pi, prod
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +21,8 @@ from albdft.planning.forecast import (
     projectors_per_element,
     uniform_shape,
 )
+from albdft.solvers.channel_groups import group_count
+from albdft.solvers.costs import expected_grouping
 
 _INTERPRETER = 3e8
 _WORKING_COPIES = {4: 3.2, 8: 4.7}  # in conjugate gradients, by the bytes of a number; singles are halved
@@ -50,14 +52,20 @@ def _solver_bytes(system: System, settings: Settings, ranks: Communicator, own: 
     if settings.solver == "poles":
         pattern = size * functions * (3**axes + 1) / 2
         fill = size * functions * (3 if axes == 1 else 3**axes * log2(np.prod(settings.partition) + 1))
-        return _Bytes(parts * 8 * pattern * 6 * channels, parts * threads * (80 * pattern + 16 * fill))
+        sharers = expected_grouping(settings.partition, channels, ranks).size
+        held = ceil(channels * sharers / ranks.size) / sharers  # whole matrices, each with the four terms of its P
+        working = 40 * pattern * held + threads * 16 * (pattern + fill) / sharers
+        return _Bytes(parts * 16 * pattern * channels / ranks.size, parts * working)
     word = parts * np.dtype(settings.dtype).itemsize
     states = state_count(system, settings.emptiness)
     is_shared = ranks.has_shared_eigensolver and parts == 1  # Otherwise rank 0 solves the states' eigenproblem.
-    matrices = 2 / ranks.size + 4 / (ranks.size if is_shared else 1)
+    groups = group_count(channels, prod(settings.partition), ranks.size)
+    sharers = ranks.size // groups
+    matrices = 2 / sharers + 4 / (sharers if is_shared else 1)
     rows = own * functions
     lasting = rows * ((1 + kept * channels) * states + (4 + 5 * axes) * functions)  # The basis makes one more copy.
-    return _Bytes(word * lasting, word * (2 * rows * states + matrices * states**2))
+    rows_in_group = ceil(prod(settings.partition) / sharers) * functions
+    return _Bytes(word * lasting, word * (2 * rows_in_group * states + matrices * states**2))
 
 
 def _adaptive_bytes(system: System, settings: Settings, threads: int, own: int, kept: int) -> _Bytes:

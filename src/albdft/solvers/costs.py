@@ -5,7 +5,9 @@ from itertools import product
 
 import numpy as np
 
-from albdft.solvers.dissection import dissect
+from albdft.parallel.communicator import Communicator
+from albdft.solvers.dissection import Front, dissect, front_work
+from albdft.solvers.pole_groups import Grouping, grouping
 
 _DENSE = 6.5e-11  # per size³
 _FILTER = 3.0e-10  # per entry of the panels and state
@@ -13,11 +15,12 @@ _ROTATION = 6.0e-11  # per row and pair of states
 _ITERATIVE_OVERHEAD = 0.01
 _INVERSION = 1.2e-9  # per multiplication of one pole
 _FRONT = 6e-3  # per front
+_POLES = 16  # of one channel, about
 
 
 @cache
-def _inversion_work(counts: tuple[int, ...]) -> tuple[float, int]:
-    """Return the number of block products for one pole, and the number of fronts.
+def _fronts(counts: tuple[int, ...]) -> tuple[list[Front], np.ndarray]:
+    """Return the fronts, and the block products of each for one pole.
 
     It assumes that projectors couple an element to all that it touches.
     """
@@ -27,12 +30,14 @@ def _inversion_work(counts: tuple[int, ...]) -> tuple[float, int]:
         neighbours = np.roll(numbers, step, (0, 1, 2)).ravel().tolist()
         pairs.update(enumerate(neighbours))
     fronts = dissect(counts, pairs)
-    products = 0
-    for front in fronts:
-        p = len(front.pivots)
-        b = len(front.boundary)
-        products += 2 * p**3 + 2 * p * p * b + 2 * p * b * b
-    return products, len(fronts)
+    return fronts, front_work(fronts, np.ones(numbers.size))
+
+
+def expected_grouping(counts: tuple[int, ...], channels: int, ranks: Communicator) -> Grouping:
+    """Return how the pole solver will share out its work."""
+    if ranks.size == 1:
+        return Grouping(1, 1.0)
+    return grouping(*_fronts(counts), channels, _POLES, ranks)
 
 
 def step_seconds(
@@ -47,6 +52,6 @@ def step_seconds(
     rotating = _ROTATION * (size + 4 * states) * states**2
     seconds = {"dense": _DENSE * size**3, "iterative": _ITERATIVE_OVERHEAD + filtering + rotating}
     if with_poles:
-        multiplications, fronts = _inversion_work(counts)
-        seconds["poles"] = _INVERSION * multiplications * functions**3 + _FRONT * fronts
+        fronts, products = _fronts(counts)
+        seconds["poles"] = _INVERSION * float(products.sum()) * functions**3 + _FRONT * len(fronts)
     return seconds

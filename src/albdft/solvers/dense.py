@@ -7,20 +7,22 @@ from albdft.model.occupations import Filling
 from albdft.parallel.linalg import eigh
 from albdft.parallel.threads import parallel_map
 from albdft.solvers.base import Orbitals, Solution, orbital_solution
+from albdft.solvers.channel_groups import Problem, solved_in_groups
 
 
 def diagonalise(hamiltonians: list[BlockHamiltonian], count: int | None = None) -> list[tuple[np.ndarray, Orbitals]]:
     """Return each Hamiltonian's lowest `count` eigenvalues, or all, and this rank's rows of their eigenvectors."""
-    ownership = hamiltonians[0].ownership
 
-    def solve(hamiltonian: BlockHamiltonian) -> tuple[np.ndarray, Orbitals]:
-        whole = hamiltonian.gathered()
+    def solve(problem: Problem) -> tuple[np.ndarray, Orbitals]:
+        ownership = problem.hamiltonian.ownership
+        whole = problem.hamiltonian.gathered()
         values, vectors = ownership.communicator.eigh(whole.to_dense(), eigh)
         return values[:count], {k: np.ascontiguousarray(vectors[whole.rows[k], :count]) for k in ownership.own}
 
-    if ownership.communicator.size == 1:
-        return parallel_map(solve, hamiltonians)
-    return [solve(hamiltonian) for hamiltonian in hamiltonians]  # ranks must keep in step
+    problems = [Problem(channel, hamiltonian, {}, {}) for channel, hamiltonian in enumerate(hamiltonians)]
+    if hamiltonians[0].ownership.communicator.size == 1:
+        return parallel_map(solve, problems)
+    return solved_in_groups(problems, solve)
 
 
 class DenseSolver:

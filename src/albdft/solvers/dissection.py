@@ -46,3 +46,10 @@ def dissect(counts: tuple[int, ...], pairs: Iterable[tuple[int, int]]) -> list[F
 
     eliminate(set(range(len(neighbours))))
     return fronts
+
+
+def front_work(fronts: list[Front], sizes: np.ndarray) -> np.ndarray:
+    """Return the multiplications of each front in a selected inversion, given the size of each element."""
+    p = np.array([sizes[front.pivots].sum() for front in fronts], float)
+    b = np.array([sizes[front.boundary].sum() for front in fronts], float)
+    return 2 * p**3 + 2 * p * p * b + 2 * p * b * b

@@ -1,6 +1,8 @@
 """The occupied states of every channel by subspace iteration, started from the last orbitals."""
 
+from functools import partial
 from math import ceil, sqrt
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,6 +10,7 @@ from albdft.dg.matrix import BlockHamiltonian
 from albdft.model.occupations import LEAST_PER_OCCUPIED, Filling
 from albdft.parallel.monitor import Monitor
 from albdft.solvers.base import BELOW_GAP, Orbitals, Solution, orbital_solution
+from albdft.solvers.channel_groups import Problem, solved_in_groups
 from albdft.solvers.chebyshev import FilteredSubspace
 from albdft.solvers.packed import PackedHamiltonian
 from albdft.solvers.panel_plan import Factors, low_rank_couplings
@@ -20,6 +23,11 @@ _CHARGED = 0.3  # of the electrons that the highest state may hold
 _SPARE = 4  # states
 _FEWEST_KEPT = 400  # Below this many, spare states cost less than adding one later.
 _LEVEL_HINTS = "fermi_level", "second_fermi_level"  # Each spin has its own if the moment is fixed.
+
+
+class _Levels(NamedTuple):
+    values: np.ndarray
+    errors: np.ndarray  # squared residuals
 
 
 def _weighted_residual(errors: np.ndarray, fillings: np.ndarray) -> float:
@@ -100,13 +108,12 @@ class IterativeSolver:
         charged = np.count_nonzero(2 * fillings > _CHARGED * self._emptiness)
         return max(ceil(LEAST_PER_OCCUPIED * fillings.sum()) + _SPARE, int(charged) + _SPARE, _FEWEST_KEPT)
 
-    def _converge(
-        self, channel: int, hamiltonian: BlockHamiltonian, factors: Factors, tolerance: float
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Improve the orbitals of one channel, and return their eigenvalues and squared residuals."""
+    def _converge(self, problem: Problem, tolerance: float) -> tuple[_Levels, Orbitals]:
+        """Return the levels of one channel, and its improved orbitals."""
+        channel, hamiltonian, factors, orbitals = problem
         packed = PackedHamiltonian(hamiltonian, factors, self._dtype)
         shortcuts = self._shortcuts
-        vectors = _take_as_columns(self.orbitals[channel], hamiltonian)
+        vectors = _take_as_columns(orbitals, hamiltonian)
         is_cold = not vectors.shape[1]
         has_gap = bool(self.hints.pop(BELOW_GAP, 0))
         if shortcuts and is_cold:
@@ -128,8 +135,7 @@ class IterativeSolver:
             has_gap = packed.ranks.broadcast(bool(shortcuts and shortcuts.has_gap(values)))
         if has_gap:
             self.hints[BELOW_GAP] = self._filling.electrons / 2
-        self.orbitals[channel] = {k: vectors[rows] for k, rows in hamiltonian.rows.items()}
-        return values, errors
+        return _Levels(values, errors), {k: vectors[rows] for k, rows in hamiltonian.rows.items()}
 
     def _improve(
         self,
@@ -167,12 +173,17 @@ class IterativeSolver:
         filling = self._filling
         factors = self._low_rank(hamiltonians)
         channels = range(len(hamiltonians))
+        may_split = bool(self.orbitals) or not self._shortcuts  # Atomic orbitals are made where their elements are.
         self.orbitals = self.orbitals or [{} for _ in channels]
-        found: dict[int, tuple[np.ndarray, np.ndarray]] = {}
+        converge = partial(self._converge, tolerance=tolerance)
+        found: dict[int, _Levels] = {}
         unfinished = list(channels)
         for _ in range(_MOST_SWEEPS if len(channels) > 1 else 1):
-            for channel in unfinished:
-                found[channel] = self._converge(channel, hamiltonians[channel], factors[channel], tolerance)
+            problems = [Problem(c, hamiltonians[c], factors[c], self.orbitals[c]) for c in unfinished]
+            solved = solved_in_groups(problems, converge) if may_split else map(converge, problems)
+            for channel, (levels, orbitals) in zip(unfinished, solved, strict=True):
+                found[channel] = levels
+                self.orbitals[channel] = orbitals
             values, errors = zip(*found.values(), strict=True)
             occupations = filling.occupy(values)
             self.hints.update(zip(_LEVEL_HINTS, occupations.spin_levels or [occupations.fermi_level], strict=False))

@@ -4,7 +4,6 @@ A pass over the poles gives P as a cubic in the Fermi level. It is repeated only
 lies too far off for that. The traces of the pass then fit a model of the spectrum, which tells where to try next.
 """
 
-from dataclasses import dataclass, replace
 from math import ceil, log2
 from typing import NamedTuple
 
@@ -17,61 +16,18 @@ from albdft.model.occupations import Filling, Occupations
 from albdft.model.roots import bracketed_root
 from albdft.parallel.communicator import Communicator
 from albdft.parallel.monitor import Monitor
-from albdft.parallel.ownership import Face, Ownership
-from albdft.parallel.threads import parallel_dict, parallel_map, shares
+from albdft.parallel.threads import parallel_map, shares
 from albdft.solvers.base import Orbitals, Solution
+from albdft.solvers.block_density import BlockDensityMatrix
+from albdft.solvers.pole_groups import PoleGroups
 from albdft.solvers.rational import PoleExpansion, entropy, fermi_series, grand_potential, pole_expansion, sample_points
-from albdft.solvers.selected_inversion import Blocks, SelectedInverse
+from albdft.solvers.selected_inversion import Green, green_functions
 
 _MOST_PASSES = 40
 _QUARTIC = 0.005  # the largest coefficient of δ⁴ in f(x - δ)
 _SERIES_ERROR = 1e3  # times that of the poles; it touches only the states at the Fermi level
 _SHALLOWEST = 0.5  # Hartree
-
-
-@dataclass(frozen=True)
-class BlockDensityMatrix:
-    """A density matrix that is stored as its blocks on the pattern of the `whole` Hamiltonian."""
-
-    whole: BlockHamiltonian
-    ownership: Ownership
-    blocks: Blocks
-
-    def _block(self, row: int, column: int) -> np.ndarray:
-        return self.blocks[row, column] if row <= column else self.blocks[column, row].conj().T
-
-    def diagonal(self, element: int) -> np.ndarray:
-        return self.blocks[element, element]
-
-    def faces(self) -> dict[Face, np.ndarray]:
-        own = [face for face in self.whole.couplings if self.ownership.holds(face.lower)]
-        return {face: self._block(face.lower, face.upper) for face in own}
-
-    def precise(self) -> DensityMatrix:
-        return self
-
-    def energy_weighted(self) -> dict[int, np.ndarray]:
-        found = {k: np.zeros_like(self.diagonal(k)) for k in self.ownership.own}
-        for (row, column), block in self.whole.blocks().items():
-            if row in found:
-                found[row] += self.blocks[row, column] @ block.conj().T
-            if column in found and column != row:
-                found[column] += self.blocks[row, column].conj().T @ block
-        return found
-
-    def transformed(self, maps: dict[int, np.ndarray]) -> DensityMatrix:
-        every = self.ownership.merged(maps)
-        pairs = [pair for pair in self.blocks if any(map(self.ownership.holds, pair))]
-        blocks = parallel_dict(lambda pair: every[pair[0]].T @ self.blocks[pair] @ every[pair[1]], pairs)
-        return replace(self, blocks=blocks)
-
-    def projected(self, projections: dict[int, np.ndarray] | None = None) -> dict[int, np.ndarray]:
-        projections = self.whole.projections if projections is None else self.ownership.merged(projections)
-        found = {k: np.zeros(projections[k].shape, self.diagonal(k).dtype) for k in self.ownership.own}
-        for (k, other), (here, there) in self.whole.projector_pairs.items():
-            if k in found:
-                found[k][here] += projections[other][there] @ self._block(other, k)
-        return found
+_ENTRIES_AT_ONCE = 50_000  # They stay in the cache.
 
 
 def _small_shift(excess: np.ndarray, noise: float, farthest: float) -> float | None:
@@ -104,12 +60,26 @@ def _far_shift(expansion: PoleExpansion, traces: np.ndarray, electrons: float) -
     return bracketed_root(excess, -reach, reach, 1e-12) if excess(reach) > 0 else reach
 
 
+def _add_pole(terms: np.ndarray, weights: np.ndarray, green: Green) -> None:
+    """Add the Hermitian part of w G to each term."""
+
+    def add(part: slice) -> None:
+        for term, weight in zip(terms, weights, strict=True):
+            weighted = weight * green.entries[part]
+            if green.entries is green.transposed:
+                term[part] += weighted.real
+            else:
+                term[part] += (weighted + np.conj(weight * green.transposed[part])) / 2
+
+    parallel_map(add, shares(len(green.entries), _ENTRIES_AT_ONCE))
+
+
 class _LastPass(NamedTuple):
     """A pass over the poles, and the Fermi level that it led to."""
 
     expansion: PoleExpansion
     traces: np.ndarray  # at each pole
-    terms: list[np.ndarray]  # this rank's share of the four terms of each channel's P
+    terms: dict[int, np.ndarray]  # this rank's share of the four terms of P, in each channel that it works on
     fermi_level: float
     shift: float  # of the Fermi level from that of the pass, in kT
 
@@ -117,7 +87,7 @@ class _LastPass(NamedTuple):
 class PoleSolver:
     """The `Solver` that sums over poles, and finds no orbitals.
 
-    `error` is that allowed in the occupation of a state. Every rank holds all of H, and takes some of the poles.
+    `error` is that allowed in the occupation of a state.
     """
 
     def __init__(self, filling: Filling, counts: tuple[int, ...], error: float, monitor: Monitor) -> None:
@@ -134,48 +104,31 @@ class PoleSolver:
         return pole_expansion(2.0 ** ceil(log2(max(depth, 64))), self._error)
 
     def _pass(
-        self, inverses: list[SelectedInverse], expansion: PoleExpansion, level: float, ranks: Communicator
-    ) -> tuple[np.ndarray, list[np.ndarray]]:
-        """Return the trace at each pole, and this rank's share of the four terms of each channel's P."""
+        self, groups: PoleGroups, expansion: PoleExpansion, level: float, ranks: Communicator
+    ) -> tuple[np.ndarray, dict[int, np.ndarray]]:
+        """Return the trace at each pole, and this rank's share of the four terms of P in its channels."""
         smearing = self._filling.smearing
         poles = expansion.poles
         weights = expansion.weights(fermi_series) * smearing
-        traces = np.zeros((len(inverses), len(poles)), complex)
-        tasks = list(np.ndindex(traces.shape))[ranks.rank :: ranks.size]
-        terms = [
-            np.zeros((len(weights), inverse.entries), float if inverse.symmetric else complex) for inverse in inverses
-        ]
-
-        def accumulate(part: slice) -> dict[int, np.ndarray]:
-            channels = {channel for channel, _ in tasks[part]}
-            sums = {channel: np.zeros_like(terms[channel]) for channel in channels}
-            for channel, j in tasks[part]:
-                traces[channel, j], green, transposed = inverses[channel].at(level + smearing * poles[j])
-                for term, weight in zip(sums[channel], weights[:, j], strict=True):
-                    if green is transposed:
-                        term += (weight * green).real
-                    else:
-                        term += (weight * green + np.conj(weight * transposed)) / 2
+        traces = np.zeros((len(self._filling.capacities), len(poles)), complex)
+        terms = {
+            channel: np.zeros((len(weights), inverse.entries), float if inverse.symmetric else complex)
+            for channel, inverse in groups.inverses.items()
+        }
+        for batch in groups.batches(len(poles)):
+            greens = green_functions([(groups.inverses[channel], level + smearing * poles[j]) for channel, j in batch])
+            for channel, j in batch:
+                traces[channel, j] = greens[0].trace
+                _add_pole(terms[channel], weights[:, j], greens.pop(0))
                 self._monitor.progress(f"pole {j + 1} of {len(poles)}")
-            return sums
-
-        for sums in parallel_map(accumulate, shares(len(tasks))):
-            for channel in list(sums):
-                terms[channel] += sums.pop(channel)
         return smearing * self._filling.capacities @ ranks.sum(traces), terms
 
-    def _lower_floor(self, inverses: list[SelectedInverse], ranks: Communicator) -> None:
+    def _lower_floor(self, groups: PoleGroups) -> None:
         """Lower the hint "floor" until it lies below the spectrum of every channel."""
-        own = inverses[ranks.rank :: ranks.size]
-        while True:
-            is_above = all(parallel_map(lambda inverse: inverse.is_above(self.hints["floor"]), own))
-            if all(ranks.all_gather(is_above)):
-                return
+        while not groups.are_above(self.hints["floor"]):
             self.hints["floor"] -= max(_SHALLOWEST, abs(self.hints["floor"]) / 2)
 
-    def _find_fermi_level(
-        self, inverses: list[SelectedInverse], size: int, tolerance: float, ranks: Communicator
-    ) -> _LastPass:
+    def _find_fermi_level(self, groups: PoleGroups, size: int, tolerance: float, ranks: Communicator) -> _LastPass:
         """Return the first pass that is near enough to the Fermi level. `size` is that of one Hamiltonian."""
         filling = self._filling
         level = self.hints["fermi_level"]
@@ -184,7 +137,7 @@ class PoleSolver:
         farthest = (min(tolerance, _SERIES_ERROR * self._error) / _QUARTIC) ** 0.25
         for _ in range(_MOST_PASSES):
             expansion = ranks.broadcast(self._expansion(level))
-            traces, terms = self._pass(inverses, expansion, level, ranks)
+            traces, terms = self._pass(groups, expansion, level, ranks)
             excess = (expansion.weights(fermi_series) @ traces).real - [filling.electrons, 0, 0, 0]
             noise = 2 * expansion.error * size
             shift = ranks.broadcast(_small_shift(excess, noise, farthest))
@@ -222,18 +175,20 @@ class PoleSolver:
         filling = self._filling
         ownership = hamiltonians[0].ownership
         ranks = ownership.communicator
-        wholes = [hamiltonian.gathered() for hamiltonian in hamiltonians]
-        inverses = [SelectedInverse(whole.blocks(), whole.sizes, self._counts) for whole in wholes]
-        self._lower_floor(inverses, ranks)
-        found = self._find_fermi_level(inverses, wholes[0].size, tolerance, ranks)
+        poles = ranks.broadcast(len(self._expansion(self.hints["fermi_level"]).poles))
+        groups = PoleGroups(hamiltonians, self._counts, poles)
+        self._lower_floor(groups)
+        found = self._find_fermi_level(groups, hamiltonians[0].size, tolerance, ranks)
         self.hints["fermi_level"] = found.fermi_level
-        matrices: list[DensityMatrix] = []
+        parts = {}
         softness = np.zeros(len(ownership.owners))
-        for whole, inverse, capacity, series in zip(wholes, inverses, filling.capacities, found.terms, strict=True):
-            powers = capacity * found.shift ** np.arange(4)
-            blocks = inverse.unflatten(ranks.sum(powers @ series))
-            matrices.append(BlockDensityMatrix(whole, ownership, blocks))
-            slopes = inverse.unflatten(capacity / filling.smearing * series[1])
-            softness += [np.trace(slopes[k, k]).real for k in range(len(softness))]
+        for channel, inverse in groups.inverses.items():
+            capacity = filling.capacities[channel]
+            series = found.terms.pop(channel)
+            parts[channel] = inverse.unflatten(capacity * found.shift ** np.arange(4) @ series)
+            for (row, column), slope in inverse.unflatten(series[1]).items():
+                if row == column:
+                    softness[row] += capacity / filling.smearing * np.trace(slope).real
         softness = ranks.sum(softness) * (ownership.owners == ranks.rank)
+        matrices: list[DensityMatrix] = list(map(BlockDensityMatrix, hamiltonians, groups.summed(parts)))
         return Solution(matrices, self._occupations(found), True, softness)
