@@ -118,11 +118,12 @@ def shares(count: int, largest: int | None = None, multiple: int = 1) -> list[sl
     return [slice(int(start), int(stop)) for start, stop in zip(edges[:-1], edges[1:], strict=True)]
 
 
-def product(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+def product(a: np.ndarray, b: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
     """Return a @ b, with the longest of its three dimensions shared among the threads."""
     if thread_count() == 1 or a.size * b.shape[1] < _SMALLEST_SHARED_PRODUCT:
-        return a @ b
-    out = np.empty((a.shape[0], b.shape[1]), np.result_type(a, b))
+        return np.matmul(a, b, out=out)
+    if out is None:
+        out = np.empty((a.shape[0], b.shape[1]), np.result_type(a, b))
     if a.shape[1] > max(out.shape):
         partial_sums = parallel_map(lambda part: a[:, part] @ b[part], shares(a.shape[1]))
         return np.sum(partial_sums, axis=0, out=out)

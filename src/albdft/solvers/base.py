@@ -5,18 +5,26 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, Protocol
 
+import numba
 import numpy as np
 
 from albdft.dg.matrix import BlockHamiltonian, DensityMatrix
 from albdft.model.occupations import Filling, Occupations
 from albdft.parallel.ownership import Face
-from albdft.parallel.threads import parallel_dict, product
+from albdft.parallel.threads import parallel_dict, parallel_map, product, shares
 
 Orbitals = dict[int, np.ndarray]  # the rows of each of this rank's elements, as [function, state]
 
 BELOW_GAP = "below_gap"  # the hint that only the span of this many states matters
 
-_ELEMENTS_AT_ONCE = 64  # Their overlaps with projectors take more memory than their orbitals.
+
+@numba.njit(nogil=True, cache=True)
+def _add_rows(matrix: np.ndarray, rows: np.ndarray, first: int, part: np.ndarray) -> None:
+    """Add a part into these rows of the matrix, from its column `first` on."""
+    for i, row in enumerate(rows):
+        target = matrix[row, first : first + part.shape[1]]
+        for j in range(len(target)):
+            target[j] += part[i, j]
 
 
 class Solution(NamedTuple):
@@ -66,11 +74,19 @@ class OrbitalDensityMatrix:
         """Return left diag(factors f) right†, in the `least_precision` or better."""
         left = left.astype(np.result_type(left, self.least_precision), copy=False)
         right = right.astype(np.result_type(right, self.least_precision), copy=False)
-        weights = (factors * self.numbers[: self._count]).astype(right.real.dtype)
-        return product(left * weights, right.conj().T)
+        weights = factors * self.numbers[: self._count]
+        if np.any(weights != 1):
+            left = left * weights.astype(right.real.dtype)
+        return product(left, right.conj().T)
+
+    def _block(self, element: int, factors: np.ndarray | float = 1.0) -> np.ndarray:
+        """Return c diag(factors f) c† for an element's rows c."""
+        rows = self._occupied(element)
+        rows = rows.astype(np.result_type(rows, self.least_precision), copy=False)
+        return self._times_adjoint(rows, rows, factors)
 
     def diagonal(self, element: int) -> np.ndarray:
-        return self._times_adjoint(self._occupied(element), self._occupied(element))
+        return self._block(element)
 
     def faces(self) -> dict[Face, np.ndarray]:
         faces = self.hamiltonian.couplings
@@ -82,7 +98,7 @@ class OrbitalDensityMatrix:
 
     def energy_weighted(self) -> dict[int, np.ndarray]:
         levels = self.levels[: self._count]
-        return parallel_dict(lambda k: self._times_adjoint(self._occupied(k), self._occupied(k), levels), self.orbitals)
+        return parallel_dict(lambda k: self._block(k, levels), self.orbitals)
 
     def transformed(self, maps: dict[int, np.ndarray]) -> DensityMatrix:
         """Return Rᵀ P R. The product is formed in double precision, since R may magnify a small difference."""
@@ -99,19 +115,19 @@ class OrbitalDensityMatrix:
         hamiltonian = self.hamiltonian
         shared = hamiltonian.shared_projectors
         rows = hamiltonian.projections if projections is None else projections
-        own = list(self.orbitals)
-        dtype = np.result_type(np.float32, *{part.dtype for k in own for part in (rows[k], self.orbitals[k])})
+        places = {k: hamiltonian.projector_places(k) for k in self.orbitals}
+        dtype = np.result_type(np.float32, *{part.dtype for k in places for part in (rows[k], self.orbitals[k])})
         overlaps = np.zeros((len(hamiltonian.rank_projectors), self._count), dtype)
-        for first in range(0, len(own), _ELEMENTS_AT_ONCE):
-            batch = own[first : first + _ELEMENTS_AT_ONCE]
-            for k, part in parallel_dict(lambda k: rows[k] @ self._occupied(k), batch).items():
-                overlaps[hamiltonian.projector_places(k)] += part
+
+        def add_overlaps(states: slice) -> None:
+            for k in places:
+                _add_rows(overlaps, places[k], states.start, rows[k] @ self.orbitals[k][:, states])
+
+        parallel_map(add_overlaps, shares(self._count))
         outgoing = {rank: overlaps[places] for rank, places in shared.items()}
         for rank, theirs in hamiltonian.ownership.communicator.exchange(outgoing, shared).items():
             overlaps[shared[rank]] += theirs
-        return parallel_dict(
-            lambda k: self._times_adjoint(overlaps[hamiltonian.projector_places(k)], self._occupied(k)), self.orbitals
-        )
+        return parallel_dict(lambda k: self._times_adjoint(overlaps.take(places[k], 0), self._occupied(k)), places)
 
 
 def unsigned(matrix: DensityMatrix) -> DensityMatrix:
