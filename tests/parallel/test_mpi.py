@@ -130,6 +130,11 @@ def test_panels_give_the_ritz_vectors(count, dtype, tolerance):
     ranks_script.assert_ritz_vectors(Communicator(), count, dtype, tolerance)
 
 
+@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float32, 1e-5), (np.complex64, 1e-5), (np.float64, 1e-12)])
+def test_panels_give_the_rotation_of_procrustes(dtype, tolerance):
+    ranks_script.assert_nearest_rotation(Communicator(), 150, dtype, tolerance)
+
+
 def test_nearly_dependent_vectors_become_orthonormal_in_a_few_passes():
     random = np.random.default_rng(0)
     vectors = (random.normal(size=(400, 150)) * np.logspace(0, -5, 150) @ random.normal(size=(150, 150))).astype("f4")

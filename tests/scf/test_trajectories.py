@@ -13,10 +13,12 @@ from scipy.stats import ortho_group
 from systems import SKEW_CELL, assert_agree, silicon, slope, solve
 
 from albdft import ALBDFT
-from albdft.basis.extrapolation import History, geometry_tangent, prediction_for, reversible_weights
+from albdft.basis import extrapolation
+from albdft.basis.extrapolation import ColumnHistory, History, geometry_tangent, prediction_for, reversible_weights
 from albdft.basis.optimised.basis import OptimisedBasis
 from albdft.basis.optimised.start import smooth_functions
 from albdft.model.structure import Structure
+from albdft.parallel.communicator import Communicator
 from albdft.scf.pace import Pace
 from albdft.scf.path_force import path_force
 from albdft.workflows import Stage, md, resume
@@ -217,3 +219,12 @@ def test_the_basis_keeps_out_of_the_rows_that_stand_for_no_function():
     functions = state["basis/0/functions/0"].reshape(*state["settings/box"], -1)
     assert not functions[1].any()
     assert not functions[:, 1].any()
+
+
+@pytest.mark.parametrize("most_decomposed", [0, 100])
+def test_states_join_the_history_in_the_gauge_of_the_last_ones(most_decomposed, monkeypatch):
+    monkeypatch.setattr(extrapolation, "_MOST_DECOMPOSED", most_decomposed)
+    states = ortho_group.rvs(90, random_state=0)[:, :70]
+    history = ColumnHistory([states])
+    history.add(states @ ortho_group.rvs(70, random_state=1), Communicator())
+    assert history.past[0] == pytest.approx(states, abs=1e-12)

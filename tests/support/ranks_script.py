@@ -103,6 +103,23 @@ def assert_ritz_vectors(ranks, count, dtype, tolerance):
     assert np.abs((ritz * np.linalg.eigvalsh(matrix)) @ ritz.conj().T - matrix).max() < tolerance
 
 
+def assert_nearest_rotation(ranks, count, dtype, tolerance):
+    """The overlap has known singular vectors. Some states have nearly or wholly left the span."""
+    random = np.random.default_rng(0)
+    real, imaginary = random.normal(size=(2, 3, 2 * count, 2 * count))
+    noise = real + 1j * imaginary if np.dtype(dtype).kind == "c" else real
+    inside, outside = np.hsplit(np.linalg.qr(noise[0]).Q, 2)
+    left, right = np.linalg.qr(noise[1:, :count, :count]).Q
+    cosines = np.append([0, 0, 1e-6, 1e-3, 0.1, 0.5], random.uniform(0.99, 1, count - 6))
+    own = slabs(2 * count, ranks)[ranks.rank]
+    vectors = (inside @ left)[own].astype(dtype)
+    target = ((inside * cosines + outside * np.sqrt(1 - cosines**2)) @ right)[own].astype(dtype)
+    algebra = StateAlgebra(count, ranks)
+    turned = joined(algebra.combine(vectors, algebra.nearest_rotation(vectors, target)), ranks, 0)
+    assert np.abs(turned.conj().T @ turned - np.eye(count)).max() < tolerance
+    assert np.abs(turned @ right.conj().T - inside)[:, 4:].max() < tolerance
+
+
 def assert_selected_inversion(ranks, counts, seed, imaginary):
     """A random pattern, against the inverse of the whole matrix."""
     rng = np.random.default_rng(seed)
@@ -182,6 +199,8 @@ def share_out(folder):
     mpi._MOST_SUMMED = 1000
     assert np.array_equal(ranks.sum(np.arange(2500.0)), ranks.size * np.arange(2500.0))
     assert_ritz_vectors(ranks, 330, np.complex128, 1e-10)
+    for count in 100, 330:
+        assert_nearest_rotation(ranks, count, np.float32, 1e-5)
     atoms = system_from(silicon(), {"xc": "pbe"})
     found = []
     for sharers in (None, ranks):

@@ -12,12 +12,14 @@ import numpy as np
 
 from albdft.model.structure import Structure
 from albdft.parallel.communicator import Communicator
+from albdft.parallel.state_matrices import StateAlgebra
 from albdft.parallel.threads import product
 
 GEOMETRIES_KEPT = 4  # along a trajectory
 _GEOMETRIES_FITTED = 3  # elsewhere
 _OFF_COURSE = 0.35  # the share of a step by which a trajectory may miss its prediction
 _SHARE = 0.85  # keeps the history stable while a correction is less than 1.34 times too long
+_MOST_DECOMPOSED = 1000  # states; with more, a singular value decomposition on every rank is too slow
 # The derivative at the newest of four geometries. Up to the third order its error is odd in time, as the derivative is.
 _TANGENT_WEIGHTS = 5 / 3, -5 / 2, 1.0, -1 / 6
 _STRAIN_LENGTH = 1.0  # Bohr; a strain counts as a move of every atom by this much
@@ -147,6 +149,9 @@ class ColumnHistory(History):
         if len(self.past) < 2:
             self.past = []
             return found
+        if ranks and found.shape[1] == self.past[1].shape[1] > _MOST_DECOMPOSED:
+            algebra = StateAlgebra(found.shape[1], ranks)
+            return algebra.combine(found, algebra.nearest_rotation(found, self.past[1]))
         overlap = product(found.conj().T, self.past[1])
         overlap = ranks.sum(overlap) if ranks else overlap
         factors = np.linalg.svd(overlap.astype(np.result_type(overlap, float)))

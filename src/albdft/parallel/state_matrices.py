@@ -13,8 +13,11 @@ from albdft.parallel.communicator import Communicator, Panels
 from albdft.parallel.linalg import eigh
 from albdft.parallel.threads import product
 
-_WIDTHS = 64, 256  # of a panel: the least and the most
+_NARROWEST = 64  # columns of a panel
+_WIDEST = 256, 768  # BLAS copies the vectors for each panel, but a wide one wastes work beside the diagonal.
+_FEWEST_PANELS = 8  # of the wider ones
 _DEPENDENT = 30.0  # the mean square of a whitening's columns, from which rounding spoils it
+_MOST_PASSES = 4  # of whitening
 
 
 def _adjoint_times(left: np.ndarray, right: np.ndarray) -> np.ndarray:
@@ -29,7 +32,8 @@ class StateAlgebra:
         """Each panel starts at a `multiple`."""
         self._count = count
         self._ranks = ranks
-        width = int(np.clip(-(-count // (2 * ranks.size)), *_WIDTHS))
+        widest = np.clip(-(-count // _FEWEST_PANELS), *_WIDEST)
+        width = int(np.clip(-(-count // (2 * ranks.size)), _NARROWEST, widest))
         self._width = multiple * -(-width // multiple)
         self._columns = [slice(start, min(start + self._width, count)) for start in range(0, count, self._width)]
 
@@ -58,7 +62,7 @@ class StateAlgebra:
         """Return the vectors times a full or a triangular matrix."""
         combined = np.empty_like(vectors)
         for _, columns, panel in self.in_turn(matrix):
-            combined[:, columns] = product(vectors[:, : len(panel)], panel)
+            product(vectors[:, : len(panel)], panel, out=combined[:, columns])
         return combined
 
     def project(self, vectors: np.ndarray, onto: np.ndarray) -> np.ndarray:
@@ -140,6 +144,11 @@ class StateAlgebra:
                 dealt[self._owner(number)][number] = np.ascontiguousarray(vectors[:, columns])
         return ranks.scatter(dealt)
 
+    def _eigenvectors(self, hermitian: Panels, dtype: np.dtype) -> Panels:
+        """Return them in the order of ascending eigenvalues."""
+        shared = self._ranks.shared_eigenvectors(hermitian, self._count, self._width, dtype)
+        return self._eigenvectors_on_first_rank(hermitian) if shared is None else shared
+
     def ritz_rotation(self, vectors: np.ndarray, images: np.ndarray, white: Panels) -> Panels:
         """Return the full matrix that takes the vectors to their Ritz vectors, given H times them and their W."""
         return self.ritz_rotation_of(self.inner(vectors, images), white, vectors.dtype)
@@ -147,12 +156,31 @@ class StateAlgebra:
     def ritz_rotation_of(self, projected: Panels, white: Panels, dtype: np.dtype) -> Panels:
         """Return the same from their matrix of H, which it empties."""
         projected.update(self._congruent(projected, white))
-        ritz = self._ranks.shared_eigenvectors(projected, self._count, self._width, dtype)
-        if ritz is None:
-            ritz = self._eigenvectors_on_first_rank(projected)
+        ritz = self._eigenvectors(projected, dtype)
         projected.clear()
         rotation = {number: np.zeros_like(panel) for number, panel in ritz.items()}
         for _, columns, panel in self.in_turn(white):
             for own in ritz:
                 rotation[own][: columns.stop] += product(panel, ritz[own][columns])
         return rotation
+
+    def nearest_rotation(self, vectors: np.ndarray, target: np.ndarray) -> Panels:
+        """Return the unitary matrix that takes the vectors nearest to the target: Procrustes's.
+
+        With A = target† vectors = U Σ V†, it is V U†. The eigenvectors of A† A give V, and U is A V made orthonormal in
+        the order of falling Σ. So the rounding in the weakest directions does not reach the others.
+        """
+        overlap = self.inner(vectors, target, is_hermitian=False)
+        own = list(overlap)
+        rows = np.vstack([np.zeros((0, self._count), vectors.dtype), *(overlap.pop(n).conj().T for n in own)])
+        right = self._eigenvectors(self.inner(rows, -rows), vectors.dtype)
+        left = self.combine(rows, right)
+        for _ in range(_MOST_PASSES):
+            white, nearly_dependent = self.whitening(left)
+            left = self.combine(left, white)
+            if not nearly_dependent:
+                break
+        rotation = np.zeros_like(left.T)
+        for _, columns, panel in self.in_turn(right):
+            rotation += product(panel, left[:, columns].conj().T)
+        return {n: rotation[:, place * self._width : (place + 1) * self._width] for place, n in enumerate(own)}
