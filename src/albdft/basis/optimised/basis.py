@@ -23,7 +23,7 @@ from albdft.basis.optimised.estimate import (
 from albdft.basis.optimised.finer import space_errors
 from albdft.basis.optimised.following import FIRST_TRUST, HARD_ATOMS, SOFT_ATOMS, SOLVER_TOLERANCES
 from albdft.basis.optimised.levels import optimised_levels
-from albdft.basis.optimised.sizes import USUAL_SLACK, first_sizes, next_size, size_on_trajectory
+from albdft.basis.optimised.sizes import LATE_SLACK, first_sizes, growth_slack, next_size, size_on_trajectory
 from albdft.basis.optimised.space import Embedding, discretization_for, grid_for, least_penalty
 from albdft.basis.optimised.spin_basis import Effort, SpinBasis
 from albdft.basis.optimised.start import AtomicStart
@@ -52,9 +52,6 @@ _ROUNDING = 1e-12  # the error of an occupation that comes from orbitals
 _HARD_SHIFT = 1.5  # Hartree; beyond it the preconditioner is made for tight shells, and leaves more soft modes
 _ROUGH = 1e-3  # the promise that few steps of conjugate gradients keep
 _GEOMETRIES_PER_ESTIMATE = 20  # for the parts that take a finer space
-_RESIZED_ABOVE = 2.5  # times the tolerance on the residual
-_EARLY_SLACK = 1.2
-_LATE_SLACK = 3.5
 _SLOW = 0.65  # the ratio of successive residuals from which a momentum helps
 _MOMENTUM = 0.45
 _WATCHED = 0.45  # the same ratio, from which the steps to come add up to nearly as much as the last
@@ -138,8 +135,7 @@ class OptimisedBasis:
         self._rate = 0.0  # the ratio of the last two residuals
         self._earlier_rate = 0.0
         self._drift = ForceDrift()
-        self._may_resize = False
-        self._slack = USUAL_SLACK
+        self._slack: float | None = None  # if the sizes may change in this step
         self._is_on_course = False  # then only `resize` changes the sizes ...
         self._new_sizes: dict[int, int] = {}  # ... to these
         self._is_following = False  # a trajectory, with the same effort at every geometry
@@ -187,7 +183,7 @@ class OptimisedBasis:
         return max(self._aim / self._system.spins, 3 * self._noise)
 
     def _next_size(self, element: int, occupations: np.ndarray) -> int:
-        if not self._may_resize:
+        if self._slack is None:
             return self._new_sizes.get(element, len(occupations))
         size = min(next_size(occupations, self._aim_of_a_spin, self._slack), self._most)
         if size > len(occupations):
@@ -201,17 +197,6 @@ class OptimisedBasis:
     @property
     def _is_rough(self) -> bool:
         return self._settings.force_error >= _ROUGH
-
-    def _growth_slack(self, residual: float) -> float:
-        """Return by how much a least occupation may exceed its aim, given the residual of the density.
-
-        Early in a cold start those occupations still rise, and growth costs no steps. Later it does.
-        """
-        if self._is_warm or self._refined_at is not None:
-            return USUAL_SLACK
-        if residual > _RESIZED_ABOVE * self._settings.scf_tolerance:
-            return _EARLY_SLACK
-        return USUAL_SLACK if any(self._settings.sampled) else _LATE_SLACK
 
     def _effort(self) -> Effort:
         """Return how far conjugate gradients go in this step.
@@ -233,12 +218,12 @@ class OptimisedBasis:
         # An empty function can decay into the padding, and never returns. Along a trajectory that starves the basis.
         # A tight tolerance needs that refuge, or such functions never settle.
         effort = self._effort()._replace(clears_padding=self._is_rough and self._settings.dtype is np.float32)
-        # Atomic orbitals say little about the natural ones, and near the end new functions would only delay it.
-        # A crystal with k-points takes that delay, for growth at its next geometry would make a step in its energy.
-        is_in_time = self._residuals.max() > _RESIZED_ABOVE * self._tolerance or any(self._settings.sampled)
         is_free = self._settings.basis_per_atom is None and not self._is_on_course
-        self._may_resize = is_free and self._steps_taken > 1 and is_in_time
-        self._slack = self._growth_slack(residual)
+        is_first = not self._is_warm and self._refined_at is None
+        excesses = residual / self._settings.scf_tolerance, self._basis_excess
+        slack = growth_slack(*excesses, is_first, any(self._settings.sampled))
+        # Atomic orbitals say little about the natural ones.
+        self._slack = slack if is_free and self._steps_taken > 1 else None
         self.operators = []  # they hold the old functions
         found = [
             basis.improve(
@@ -372,7 +357,7 @@ class OptimisedBasis:
         spectra = [basis.spectra(matrix) for basis, matrix in zip(self._spins, matrices, strict=True)]
         aim = self._aim_of_a_spin
         # Growth takes many steps, so it waits until some element needs it badly.
-        is_starved = any(found[-1] > _LATE_SLACK * aim for of_spin in spectra for found in of_spin.values())
+        is_starved = any(found[-1] > LATE_SLACK * aim for of_spin in spectra for found in of_spin.values())
         may_grow = any(self.ownership.communicator.all_gather(is_starved))
         for k in self.ownership.own:
             sizes = [min(size_on_trajectory(of_spin[k], aim, may_grow), self._most) for of_spin in spectra]
