@@ -32,6 +32,7 @@ _PER_ELEMENT = 1.4e-2
 _PER_GRID_POINT = 4e-7
 # In the optimised basis. Its penalty widens the spectrum, and it needs more poles.
 _SOLVER_FACTORS = {"dense": 1.8, "iterative": 1.2, "poles": 1.6}
+_ITERATIVE_AT_GAMMA = 0.55  # in place of its factor above
 _FILTER_OVERHEAD = 100.0
 # With k-points it has more functions and steps, its solver is complex, and each element has work in each channel.
 _SAMPLED_BASIS = 2.5
@@ -54,7 +55,8 @@ def solver_seconds(system: System, settings: Settings, with_poles: bool = True) 
     if settings.basis != "optimised":
         return step_seconds(*sizes, with_poles)
     seconds = step_seconds(*sizes, with_poles, _FILTER_OVERHEAD)
-    return {name: _SOLVER_FACTORS[name] * value for name, value in seconds.items()}
+    factors = _SOLVER_FACTORS if any(settings.sampled) else _SOLVER_FACTORS | {"iterative": _ITERATIVE_AT_GAMMA}
+    return {name: factors[name] * value for name, value in seconds.items()}
 
 
 def _optimised_step(system: System, settings: Settings) -> float:
