@@ -215,3 +215,12 @@ def test_a_straggling_element_does_not_grow_once_the_density_has_converged():
     assert growth_slack(density=0.4, basis=30.0, is_first=True, is_sampled=False)
     assert growth_slack(density=0.4, basis=3.0, is_first=False, is_sampled=False)
     assert growth_slack(density=0.4, basis=1.0, is_first=True, is_sampled=True)
+
+
+def test_a_nucleus_beside_a_corner_of_the_elements_keeps_the_promise():
+    """The residuals meet their tolerances after four steps, when the force on it is still off by 1.2e-3."""
+    case = reference("si8_k333")
+    atoms = case.atoms
+    atoms.translate(np.array([0.32, 0.32, 0.32]) * Bohr - atoms.positions[0])
+    found = solve(atoms, accuracy="md", basis="optimised", partition=(4, 4, 4), smearing=case.smearing)
+    assert errors(found, case.result)[1] < PROMISES["md"][1]

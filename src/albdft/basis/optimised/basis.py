@@ -14,6 +14,7 @@ from albdft.basis.optimised.estimate import (
     ALLOWED_SHARE,
     MARGINS,
     ForceDrift,
+    corner_factors,
     distance_left,
     iteration_errors,
     next_rate,
@@ -315,6 +316,8 @@ class OptimisedBasis:
         starved = starvation_errors(self._system, self._settings, self._least_occupations)
         errors = {"jumps": np.maximum(dropped, starved)}
         errors |= iteration_errors(self._system, partition, distance_left(self._density_residuals), self._residuals)
+        if not (self._drift.is_known or self._is_following):
+            errors["stale"] *= corner_factors(self._system, partition)
         to_come = self._drift.still_to_come(next_rate(self._earlier_rate, self._rate))
         errors["stale"] = np.maximum(errors["stale"], to_come)
         return Estimate(self.ownership.communicator.broadcast(errors | self._space_errors), margins=MARGINS)
