@@ -218,7 +218,7 @@ def test_a_straggling_element_does_not_grow_once_the_density_has_converged():
 
 
 def test_a_nucleus_beside_a_corner_of_the_elements_keeps_the_promise():
-    """The residuals meet their tolerances after four steps, when the force on it is still off by 1.2e-3."""
+    """With the usual effort the residuals meet their tolerances while the force on it is still off by 1.2e-3."""
     case = reference("si8_k333")
     atoms = case.atoms
     atoms.translate(np.array([0.32, 0.32, 0.32]) * Bohr - atoms.positions[0])

@@ -3,18 +3,24 @@
 import warnings
 from dataclasses import replace
 from functools import partial
-from math import log10
 
 import numpy as np
 
 from albdft.basis.extrapolation import Prediction
 from albdft.basis.interface import RESIDUAL_PER_DENSITY, Adaptation, Carry, Estimate, LocalBands, Occupied, Outcome
 from albdft.basis.optimised.correction import Space
+from albdft.basis.optimised.effort import (
+    FIRST_TRUST,
+    ROUGH,
+    SOLVER_TOLERANCES,
+    converging_effort,
+    following_effort,
+    is_beside_a_corner,
+)
 from albdft.basis.optimised.estimate import (
     ALLOWED_SHARE,
     MARGINS,
     ForceDrift,
-    corner_factors,
     distance_left,
     iteration_errors,
     next_rate,
@@ -22,7 +28,6 @@ from albdft.basis.optimised.estimate import (
     starvation_errors,
 )
 from albdft.basis.optimised.finer import space_errors
-from albdft.basis.optimised.following import FIRST_TRUST, HARD_ATOMS, SOFT_ATOMS, SOLVER_TOLERANCES
 from albdft.basis.optimised.levels import optimised_levels
 from albdft.basis.optimised.sizes import LATE_SLACK, first_sizes, growth_slack, next_size, size_on_trajectory
 from albdft.basis.optimised.space import Embedding, discretization_for, grid_for, least_penalty
@@ -51,7 +56,6 @@ _UNSETTLED_STEPS = 3  # from a cold start, in which the basis changes the densit
 _UNSETTLED_TRUST = 0.6
 _ROUNDING = 1e-12  # the error of an occupation that comes from orbitals
 _HARD_SHIFT = 1.5  # Hartree; beyond it the preconditioner is made for tight shells, and leaves more soft modes
-_ROUGH = 1e-3  # the promise that few steps of conjugate gradients keep
 _GEOMETRIES_PER_ESTIMATE = 20  # for the parts that take a finer space
 _SLOW = 0.65  # the ratio of successive residuals from which a momentum helps
 _MOMENTUM = 0.45
@@ -197,22 +201,15 @@ class OptimisedBasis:
 
     @property
     def _is_rough(self) -> bool:
-        return self._settings.force_error >= _ROUGH
+        return self._settings.force_error >= ROUGH
 
     def _effort(self) -> Effort:
-        """Return how far conjugate gradients go in this step.
-
-        Soft modes hardly show in the residual, and only long runs reach them. Along a trajectory they lag behind the
-        atoms, and the energy drifts.
-        """
-        reduction = max(0.1 * (self._settings.force_error / _ROUGH) ** 1.5, 0.003)
-        if self._is_warm or self._is_hard:
-            reduction = min(reduction, 0.03)
-        most = round(-4 * log10(reduction))
+        force_error = self._settings.force_error
         if self._is_following:
-            steps, caution = HARD_ATOMS if self._is_hard else SOFT_ATOMS
-            return Effort(0.0, steps if self._is_rough else most // 2 + 1, caution=caution)
-        return Effort(reduction, most, self._momentum)
+            return following_effort(force_error, self._is_hard)
+        feels_corners = is_beside_a_corner(self.discretization.partition, self._system.structure.fractional)
+        effort = converging_effort(force_error, self._is_warm, self._is_hard, feels_corners)
+        return effort._replace(momentum=self._momentum)
 
     def _improve(self, potential: np.ndarray, residual: float, occupied: Occupied, carry: Carry | None) -> None:
         matrices = self._weighted_matrices(occupied)
@@ -316,8 +313,6 @@ class OptimisedBasis:
         starved = starvation_errors(self._system, self._settings, self._least_occupations)
         errors = {"jumps": np.maximum(dropped, starved)}
         errors |= iteration_errors(self._system, partition, distance_left(self._density_residuals), self._residuals)
-        if not (self._drift.is_known or self._is_following):
-            errors["stale"] *= corner_factors(self._system, partition)
         to_come = self._drift.still_to_come(next_rate(self._earlier_rate, self._rate))
         errors["stale"] = np.maximum(errors["stale"], to_come)
         return Estimate(self.ownership.communicator.broadcast(errors | self._space_errors), margins=MARGINS)

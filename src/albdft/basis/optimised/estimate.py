@@ -15,8 +15,6 @@ from albdft.model.system import System
 _SLOWEST_DRIFT = 0.7  # beyond this ratio the forces oscillate rather than drift
 _STALE_PER_DENSITY = 0.5  # a basis's residual is measured before its last improvement
 _PER_DROPPED_ENERGY = 0.55  # from converged cells of Si, Al-Si and water
-_CORNER_WIDTH = 0.5  # Bohr; this and the next are from 1728 Si atoms in 7 × 7 × 7 elements
-_CORNER_EXCESS = 2.5
 MARGINS = {"jumps": 1.0, "stale": 3.3, "density": 1.75, "cutoff": 1.4, "quadrature": 1.0}  # over the likely error
 ALLOWED_SHARE = 0.9  # of the promise, from which an estimate asks for a better basis
 _RATE_STEPS = 4
@@ -93,17 +91,6 @@ def starvation_errors(system: System, settings: Settings, least_occupations: np.
     pseudos = [system.pseudopotentials[symbol] for symbol in structure.symbols]
     errors = least * [force_per_occupation(pseudo, settings.penalty or 0.0) for pseudo in pseudos]
     return errors * (errors > settings.force_error)
-
-
-def corner_factors(system: System, partition: Partition) -> np.ndarray:
-    """Return how much more each atom feels a stale basis, for lying beside a corner of the elements.
-
-    The functions are slowest to converge there, in too small a volume for the residual to show it. The force of that
-    small bump is its slope, which is zero on the corner itself.
-    """
-    offsets = (system.structure.fractional * partition.counts + 0.5) % 1 - 0.5
-    x = np.linalg.norm(offsets @ partition.element_cell, axis=1) / _CORNER_WIDTH
-    return 1 + _CORNER_EXCESS * partition.is_split.all() * x * np.exp((1 - x**2) / 2)
 
 
 def iteration_errors(
