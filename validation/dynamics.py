@@ -50,17 +50,19 @@ def cases() -> dict[str, Case]:
     swelling = Stage(duration_fs=1000, timestep_fs=2, temperature_K=900, pressure_GPa=0, barostat_time_fs=300)
     # The wire first collapses. The heat Q that the thermostat takes out lowers the conserved energy by Q (ω Δt)²/6.
     at_pressure = replace(wire, stage=swelling, seeds=(1,), settling_fs=700)
+    alloy = Case(
+        read_cell("alsi25"),
+        nve(duration_fs=500, timestep_fs=100 * AUT / fs, temperature_K=973),
+        {"smearing": 973 * kB},
+        _split(2, 2, 2),
+    )
     return {
         "wire24": wire,
         "wire32": Case(
             read_cell("si32_wire"), nve(duration_fs=1000, timestep_fs=2, temperature_K=600), silicon, _split(1, 1, 4)
         ),
-        "alsi25": Case(
-            read_cell("alsi25"),
-            nve(duration_fs=500, timestep_fs=100 * AUT / fs, temperature_K=973),
-            {"smearing": 973 * kB},
-            _split(2, 2, 2),
-        ),
+        "alsi25": alloy,
+        "alsi25-dense": replace(alloy, basis=alloy.basis | {"solver": "dense"}, seeds=(1,)),
         "water8": Case(
             read_cell("water8"),
             nve(duration_fs=200, timestep_fs=0.5, temperature_K=330),
