@@ -62,7 +62,7 @@ def cases() -> dict[str, Case]:
             read_cell("si32_wire"), nve(duration_fs=1000, timestep_fs=2, temperature_K=600), silicon, _split(1, 1, 4)
         ),
         "alsi25": alloy,
-        "alsi25-dense": replace(alloy, basis=alloy.basis | {"solver": "dense"}, seeds=(1,)),
+        "alsi25-iterative": replace(alloy, basis=alloy.basis | {"solver": "iterative"}),
         "water8": Case(
             read_cell("water8"),
             nve(duration_fs=200, timestep_fs=0.5, temperature_K=330),

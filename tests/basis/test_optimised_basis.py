@@ -4,7 +4,7 @@ from importlib import metadata
 
 import numpy as np
 import pytest
-from ase.build import add_adsorbate, fcc100
+from ase.build import add_adsorbate, bulk, fcc100
 from ase.units import Bohr, Hartree
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -55,6 +55,15 @@ def judge(summary, expected, accuracy):
 def test_silicon_matches_planewaves(name, accuracy):
     case = reference(name)
     judge(calculated(case.atoms, accuracy=accuracy, **physics(case)), case.result, accuracy)
+
+
+def test_a_small_metal_converges_as_soon_with_the_iterative_solver_as_with_exact_states():
+    atoms = bulk("Al", cubic=True).repeat((1, 2, 2))
+    atoms.rattle(0.15, seed=1)
+    exact = calculated(atoms, partition=(1, 2, 2), solver="dense")
+    iterated = calculated(atoms, partition=(1, 2, 2), solver="iterative")
+    assert iterated["scf_steps"] <= exact["scf_steps"] + 1
+    assert iterated["estimated_force_error"] < 1.5 * exact["estimated_force_error"]
 
 
 @pytest.mark.parametrize("name", ["mgo8_pbe_k222", "alsi25_k222"])

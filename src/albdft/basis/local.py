@@ -7,7 +7,7 @@ import numpy as np
 from albdft.basis.extrapolation import ColumnHistory, Prediction
 from albdft.basis.interface import Adaptation, Carry, Estimate, LocalFunctions, Occupied, Outcome, Transition
 from albdft.basis.settings import Settings
-from albdft.basis.states import state_count
+from albdft.basis.states import iterated_states
 from albdft.basis.stored import State, Stored, column_history, history, named_history, section, under
 from albdft.dg.matrix import DensityMatrix
 from albdft.dg.operators import NonlocalTerm
@@ -34,7 +34,7 @@ def _solver(
         return DenseSolver(filling)
     if settings.solver == "poles":
         return PoleSolver(filling, settings.partition, settings.pole_error, monitor)
-    states = state_count(system, settings.emptiness)
+    states = iterated_states(system, settings)
     shortcuts = None
     if atomic and not any(settings.sampled) and settings.dtype is np.float32:
         shortcuts = Shortcuts(filling, atomic, settings.emptiness, settings.may_localise, ranks, monitor)

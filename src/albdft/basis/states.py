@@ -4,9 +4,12 @@ from math import ceil, pi
 
 import numpy as np
 
+from albdft.basis.settings import Settings
 from albdft.model.occupations import LEAST_PER_OCCUPIED
 from albdft.model.structure import volume
 from albdft.model.system import System
+
+_LEAST_SPARE = 40  # empty states; with fewer, a small metal takes more SCF steps than with exact states
 
 
 def state_density(density: np.ndarray, headroom: float) -> np.ndarray:
@@ -20,6 +23,18 @@ def state_count(system: System, emptiness: float) -> int:
     reach = 2 * system.smearing * system.filling.kind.reach(emptiness)
     gas = space * float(state_density(np.array(system.electrons / space), reach))
     return ceil(np.clip(gas, LEAST_PER_OCCUPIED * system.occupied_states, 2 * system.occupied_states)) + 4
+
+
+def iterated_states(system: System, settings: Settings) -> int:
+    """Return how many states the iterative solver of a local basis starts with.
+
+    The optimised basis is built from the lowest empty states too, and a subspace resolves its highest ones poorly.
+    With k-points the basis has the states of every channel to go by.
+    """
+    count = state_count(system, settings.emptiness)
+    if settings.basis != "optimised" or any(settings.sampled):
+        return count
+    return max(count, ceil(system.occupied_states) + _LEAST_SPARE)
 
 
 def usual_band_count(system: System) -> int:

@@ -5,7 +5,7 @@ from math import ceil, log10, prod
 import numpy as np
 
 from albdft.basis.settings import Settings
-from albdft.basis.states import state_count
+from albdft.basis.states import iterated_states, state_count
 from albdft.model.sensitivity import kinetic_energy_per_electron
 from albdft.model.system import System
 from albdft.parallel.communicator import Communicator
@@ -50,7 +50,7 @@ _SOFT_KINETIC_ENERGY = 0.375  # of an electron in Si; tighter states take more p
 def solver_seconds(system: System, settings: Settings, with_poles: bool = True) -> dict[str, float]:
     """Return the time of each solver for one channel in one step, on two cores."""
     faces = 2 * len(settings.partition_of(system.structure.cell).split_axes)
-    states = state_count(system, settings.emptiness)
+    states = iterated_states(system, settings)
     sizes = settings.partition, faces, functions_per_element(system, settings), states
     if settings.basis != "optimised":
         return step_seconds(*sizes, with_poles)

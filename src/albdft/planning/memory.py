@@ -7,7 +7,7 @@ import numpy as np
 
 from albdft.basis.extrapolation import GEOMETRIES_KEPT
 from albdft.basis.settings import Settings
-from albdft.basis.states import state_count
+from albdft.basis.states import iterated_states, state_count
 from albdft.grids.uniform import highest_modes
 from albdft.model.functionals import functional
 from albdft.model.system import System
@@ -57,7 +57,7 @@ def _solver_bytes(system: System, settings: Settings, ranks: Communicator, own: 
         working = 40 * pattern * held + threads * 16 * (pattern + fill) / sharers
         return _Bytes(parts * 16 * pattern * channels / ranks.size, parts * working)
     word = parts * np.dtype(settings.dtype).itemsize
-    states = state_count(system, settings.emptiness)
+    states = iterated_states(system, settings)
     is_shared = ranks.has_shared_eigensolver and parts == 1  # Otherwise rank 0 solves the states' eigenproblem.
     groups = group_count(channels, prod(settings.partition), ranks.size)
     sharers = ranks.size // groups
