@@ -144,7 +144,7 @@ def test_the_iteration_leaves_half_of_the_promise_to_the_cutoff(monkeypatch):
     case = reference("water8_pbe_k222")
     atoms = case.cell.copy()
     atoms.rattle(0.02, seed=4)
-    keywords = case.keywords | {"basis": "planewaves", "accuracy": "normal"}
+    keywords = case.keywords | {"pseudopotentials": "spms", "basis": "planewaves", "accuracy": "normal"}
     assert_agree(solve(atoms, **keywords), solve(atoms, **keywords, scf_tolerance=2e-5), np.inf, 1e-4)
 
 
