@@ -6,7 +6,7 @@ BIN := $(VENV)/bin
 .PHONY: example test lint
 
 example: $(VENV)/.installed
-	$(BIN)/albdft scf examples/silicon_wire.toml
+	$(BIN)/albdft scf examples/silicon.toml
 
 # The tests' systems are too small to fill several threads, so each worker gets one.
 test: $(VENV)/.dev-installed

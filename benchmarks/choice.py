@@ -11,13 +11,12 @@ from typing import Any
 from ase import Atoms
 from matplotlib.figure import Figure
 
-from albdft import ALBDFT
 from albdft.runs.files import write_figure
 from benchmarks.compare import RESULTS as LARGE
 from benchmarks.small_cells import RESULTS as SMALL
 from validation import codes
 from validation.records import Records
-from validation.references import Reference, reference
+from validation.references import Reference, pinned, reference
 
 RESULTS = Records(Path(__file__).parent / "results" / "choice.json")
 FIGURE = Path(__file__).parents[1] / "docs" / "figures" / "choice.png"
@@ -61,7 +60,7 @@ def measure(name: str) -> dict[str, Any]:
 def automatic(name: str) -> dict[str, Any]:
     """Return the basis that "auto" takes, and its time over that of the faster one."""
     atoms, case = _system(name)
-    basis = ALBDFT(accuracy="md", **case.keywords).check(atoms)["basis"]
+    basis = pinned(accuracy="md", **case.keywords).check(atoms)["basis"]
     seconds = {key: RESULTS.all()[name][key] or float("inf") for key in _BASES}
     return {"basis": basis, "over_the_faster": round(seconds[basis] / min(seconds.values()), 2)}
 

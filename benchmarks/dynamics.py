@@ -16,14 +16,13 @@ import numpy as np
 from ase import Atoms
 from ase.units import AUT, fs, kB
 
-from albdft import ALBDFT
 from benchmarks.cp2k import GaussianSettings, cp2k
 from benchmarks.peer_tuning import TUNING, espresso_settings, insulator_settings, water_reference
 from validation import codes
 from validation.accuracy import PROMISES
 from validation.codes import Dynamics, PeerSettings, Run
 from validation.records import Records
-from validation.references import Reference, errors, reference
+from validation.references import Reference, errors, pinned, reference
 
 RESULTS = Records(Path(__file__).parent / "results" / "dynamics.json")
 BOUND = PROMISES["md"][1]
@@ -145,7 +144,7 @@ def _gaussian_settings(small: Atoms, dynamics: Dynamics) -> dict[str, Any]:
     settings = candidates[int(np.argmin(iterations))]
     found = cp2k(small, settings).result
     assert found is not None
-    true = ALBDFT(xc="pbe", basis="planewaves", smearing=0.03).get_forces(small)
+    true = pinned(xc="pbe", basis="planewaves", smearing=0.03).get_forces(small)
     return {"settings": asdict(settings), "iterations": iterations, "force_error": errors(found, (0.0, true))[1]}
 
 

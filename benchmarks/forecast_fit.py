@@ -8,13 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from albdft.calculator.inputs import request_from, system_from
+from albdft.calculator.choices import system_from
+from albdft.calculator.inputs import request_from
 from albdft.parallel.communicator import Communicator
 from albdft.planning.choice import choose_settings
 from albdft.planning.duration import core_seconds_by_part
 from benchmarks.compare import RESULTS as TIMINGS
 from benchmarks.compare import SYSTEMS
 from validation.records import Records
+from validation.references import pinned_keywords
 
 RESULTS = Records(Path(__file__).parent / "results" / "forecast_fit.json")
 _CORES = 2  # of the timings
@@ -29,7 +31,7 @@ def _ratios(label: str, timings: dict[str, float]) -> list[float]:
     """Return the measured time of each part, over its forecast."""
     name, accuracy = label.split("-")
     case = SYSTEMS[name]()
-    system = system_from(case.atoms, case.keywords)
+    system = system_from(case.atoms, pinned_keywords(case.keywords))
     settings = choose_settings(system, request_from({"accuracy": accuracy}), Communicator())
     forecast = core_seconds_by_part(system, settings)
     return [_CORES * sum(timings[stage] for stage in stages) / forecast[part] for part, stages in _STAGES.items()]

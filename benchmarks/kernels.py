@@ -8,7 +8,8 @@ import numpy as np
 
 from albdft.basis.adaptive.extended import ExtendedElements, Windows, atoms_by_element
 from albdft.basis.adaptive.waves import Planewaves
-from albdft.calculator.inputs import request_from, system_from
+from albdft.calculator.choices import system_from
+from albdft.calculator.inputs import request_from
 from albdft.dg.matrix import BlockHamiltonian
 from albdft.grids.discretization import wave_discretization
 from albdft.grids.mirror_kernels import Patches
@@ -24,7 +25,7 @@ from albdft.solvers.elimination import Elimination
 from albdft.solvers.panels import PanelMatrix
 from albdft.solvers.selected_inversion import SelectedInverse, green_functions
 from validation.records import Records
-from validation.references import reference
+from validation.references import pinned_keywords, reference
 
 FUNCTIONS, ELEMENT_PROJECTORS, STATES = 352, 135, 540
 RNG = np.random.default_rng(0)
@@ -79,7 +80,7 @@ def inversion_rate(count: int = 64, size: int = 108) -> float:
 
 
 def measure() -> dict[str, float]:
-    system = system_from(reference("si8_k333").atoms, {})
+    system = system_from(reference("si8_k333").atoms, pinned_keywords({}))
     settings = choose_settings(system, request_from({"accuracy": "md", "basis": "adaptive"}), Communicator())
     partition, tolerance = settings.partition_of(system.structure.cell), settings.basis_tolerance / 4
     grids = wave_discretization(partition, settings.cutoff, settings.oversampling, tolerance, np.float32)

@@ -10,11 +10,11 @@ import numpy as np
 from ase import Atoms
 from ase.units import Bohr, Hartree
 
-from albdft.calculator.inputs import system_from
+from albdft.calculator.choices import system_from
 from validation import codes
 from validation.codes import PeerSettings, Run
 from validation.records import Records
-from validation.references import DATA, Reference, errors, read_cell, reference
+from validation.references import DATA, Reference, errors, pinned_keywords, read_cell, reference
 
 TUNING = Records(Path(__file__).parent / "results" / "peer_tuning.json")
 _CUTOFFS = {1e-3: [6, 7, 8, 9, 10, 11, 12, 14], 2e-4: [10, 12, 14, 16, 17, 18, 20, 22, 25]}
@@ -39,7 +39,7 @@ _ABINIT_OPTIONS: list[dict[str, Any]] = [{}, {"paral_kgb": 1, "npband": codes.CO
 
 def bands(atoms: Atoms, smearing: float) -> int:
     """A fifth more than are occupied, which is Quantum ESPRESSO's own choice; a small cell needs eight more."""
-    occupied = system_from(atoms, {"smearing": smearing}).electrons / 2
+    occupied = system_from(atoms, pinned_keywords({"smearing": smearing})).electrons / 2
     return 2 * round(max(1.2 * occupied, occupied + 8) / 2)
 
 
@@ -125,7 +125,7 @@ def insulator_settings(name: str, small: Reference, case: Reference, bound: floa
     """For water and oxides, which need no empty bands to speak of. They are found on the `small` case."""
 
     def few_bands(atoms: Atoms) -> int:
-        return round(system_from(atoms, case.keywords).electrons / 2) + 2
+        return round(system_from(atoms, pinned_keywords(case.keywords)).electrons / 2) + 2
 
     def run(settings: PeerSettings) -> Run:
         mesh = small.mesh if max(small.mesh) > 1 else None

@@ -12,7 +12,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from albdft import ALBDFT
 from albdft.basis.optimised.correction import Gradient
 from albdft.parallel.world import world
 from albdft.solvers import shortcuts
@@ -20,7 +19,7 @@ from albdft.solvers.chebyshev import FilteredSubspace
 from albdft.solvers.panels import PanelMatrix
 from benchmarks.compare import SYSTEMS
 from validation.records import Records
-from validation.references import errors, read_cell
+from validation.references import errors, pinned, read_cell
 
 RESULTS = Records(Path(__file__).parent / "results" / "ranks.json")
 PARTITION = 5, 5, 5
@@ -33,7 +32,7 @@ def _peak_gb() -> float:
 
 def idle() -> dict[str, Any]:
     """Return the memory of a process that has loaded the kernels for a job of next to no size."""
-    ALBDFT(**_KEYWORDS, partition=(1, 1, 2), smearing=0.3).get_forces(read_cell("si8"))
+    pinned(**_KEYWORDS, partition=(1, 1, 2), smearing=0.3).get_forces(read_cell("si8"))
     return {"idle_gb": max(world().all_gather(_peak_gb()))}
 
 
@@ -64,7 +63,7 @@ def ground_state() -> dict[str, Any]:
     counts = _counters()
     case = SYSTEMS["si512"]()
     atoms = case.atoms
-    atoms.calc = ALBDFT(**_KEYWORDS, smearing=case.smearing, partition=PARTITION)
+    atoms.calc = pinned(**_KEYWORDS, smearing=case.smearing, partition=PARTITION)
     force_error = errors((atoms.get_potential_energy(), atoms.get_forces()), case.result)[1]
     summary = atoms.calc.summary()
     peaks = world().all_gather(_peak_gb())

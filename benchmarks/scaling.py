@@ -9,9 +9,8 @@ from typing import Any
 import numpy as np
 from ase.units import Hartree
 
-from albdft import ALBDFT
 from validation.records import Records
-from validation.references import read_cell
+from validation.references import pinned, read_cell
 
 RESULTS = Records(Path(__file__).parent / "results" / "scaling.json")
 SIZES = {"iterative": [64, 128, 256, 512, 1024], "poles": [256, 512, 1024, 2048], "dense": [32, 64, 128]}
@@ -20,7 +19,7 @@ STAGES = ("basis", "assembly", "density", "forces", "solver", "total")
 
 def measure(solver: str, size: int) -> dict[str, Any]:
     atoms = read_cell("si8").repeat((1, 1, size // 8))
-    atoms.calc = ALBDFT(accuracy="md", basis="adaptive", smearing=0.01 * Hartree, solver=solver)
+    atoms.calc = pinned(accuracy="md", basis="adaptive", smearing=0.01 * Hartree, solver=solver)
     atoms.get_forces()
     summary, peak = atoms.calc.summary(), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
     row = {

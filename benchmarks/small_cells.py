@@ -17,14 +17,13 @@ from ase import Atoms
 from ase.build import bulk, molecule
 from ase.units import Hartree
 
-from albdft import ALBDFT
-from albdft.calculator.inputs import system_from
+from albdft.calculator.choices import system_from
 from benchmarks.peer_tuning import TUNING, bands
 from validation import codes
 from validation.accuracy import PROMISES
 from validation.codes import PeerSettings, Run
 from validation.records import Records
-from validation.references import Reference, Result, errors, read_cell, reference
+from validation.references import Reference, Result, errors, pinned, pinned_keywords, read_cell, reference
 from validation.systems import REFERENCES
 
 RESULTS = Records(Path(__file__).parent / "results" / "small_cells.json")
@@ -57,7 +56,7 @@ class Case:
 
     @property
     def peer_bands(self) -> int:
-        occupied = system_from(self.atoms, self.physics.keywords).occupied_states
+        occupied = system_from(self.atoms, pinned_keywords(self.physics.keywords)).occupied_states
         if self.smearing < 0.005:  # an insulator needs no empty bands to speak of
             return round(occupied) + 2
         return round(max(1.2 * occupied, occupied + 4)) if self.mesh else bands(self.atoms, self.smearing * Hartree)
@@ -173,7 +172,7 @@ def _seconds_in_this_process(case: Case, accuracy: str) -> float:
 
     def solve() -> Run:
         start = time.perf_counter()
-        ALBDFT(accuracy=accuracy, **case.keywords).get_forces(case.atoms)
+        pinned(accuracy=accuracy, **case.keywords).get_forces(case.atoms)
         return Run(time.perf_counter() - start, 0.0)
 
     solve()

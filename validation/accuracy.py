@@ -7,9 +7,8 @@ from typing import Any
 
 from ase.units import Bohr, Hartree
 
-from albdft import ALBDFT
 from validation.records import Records
-from validation.references import errors, reference
+from validation.references import errors, pinned, reference
 
 PAPER_WIRE = {"accuracy": "tight", "partition": (1, 1, 6), "buffer": 6.8 * Bohr, "penalty": 20, "ecut": 40 * Hartree}
 PAPER_H2 = {
@@ -44,7 +43,7 @@ CASES: dict[str, tuple[str, dict[str, Any], tuple[float, float]]] = {
 def measure(name: str, keywords: dict[str, Any]) -> dict[str, Any]:
     expected = reference(name)
     atoms = expected.atoms
-    atoms.calc = ALBDFT(smearing=expected.smearing, log=sys.stderr, **keywords)
+    atoms.calc = pinned(smearing=expected.smearing, log=sys.stderr, **keywords)
     energy, force = errors((atoms.get_potential_energy(), atoms.get_forces()), expected.result)
     summary = atoms.calc.summary()
     settings = {key: summary["settings"][key] for key in ("ecut", "partition", "basis_per_atom")}

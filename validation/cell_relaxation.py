@@ -18,10 +18,10 @@ from ase import Atoms
 from ase.build import bulk
 from ase.units import Hartree
 
-from albdft import ALBDFT
 from albdft.workflows import relax
 from validation.codes import PeerSettings, espresso
 from validation.records import Records
+from validation.references import pinned
 
 RESULTS = Records(Path(__file__).parent / "results" / "cell_relaxation.json")
 BOUND = 1e-3  # of the lattice constants
@@ -75,7 +75,7 @@ def measure(label: str) -> dict[str, Any]:
     expected = RESULTS.get(f"{name} espresso", partial(minimum, crystal, partial(_espresso_energy, crystal)))
     physics = {"smearing": _SMEARING, "pseudopotentials": crystal.potentials}
     atoms = crystal.build(**crystal.start)
-    atoms.calc = ALBDFT(accuracy=accuracy, basis=basis, kpts={"size": crystal.mesh, "gamma": True}, **physics)
+    atoms.calc = pinned(accuracy=accuracy, basis=basis, kpts={"size": crystal.mesh, "gamma": True}, **physics)
     with tempfile.TemporaryDirectory() as folder:
         result = relax(atoms, Path(folder, "run"), cell=True, max_stress_GPa=_MOST_STRESS_GPA)
     stretches = atoms.cell.lengths() / crystal.build(**crystal.start).cell.lengths()

@@ -22,7 +22,7 @@ from ase import Atoms
 from ase.units import AUT, Bohr, Hartree, Rydberg
 
 from validation.pseudo_files import abinit_gth, upf
-from validation.references import SPMS, Result
+from validation.references import PINNED_OPTIONS, SPMS, Result
 
 CORES = 2
 MPIRUN = ["mpirun.openmpi", "--allow-run-as-root", "--oversubscribe", "-np", str(CORES)]
@@ -93,7 +93,7 @@ def execute(command: list[str], folder: Path, threads: int, limit: float | None 
 def physics_options(smearing: float, accuracy: str, xc: str) -> list[str]:
     """With PBE it takes the SPMS potentials."""
     soft = ["--xc", xc, "--pseudopotentials", str(SPMS)] if xc == "pbe" else []
-    return ["--accuracy", accuracy, "--smearing", str(smearing), *soft]
+    return [*PINNED_OPTIONS.split(), "--accuracy", accuracy, "--smearing", str(smearing), *soft]
 
 
 def command(atoms: Atoms, words: list[str], limit: float | None = None) -> tuple[Run, dict[str, Any]]:
@@ -212,6 +212,9 @@ def espresso(
             [float(level) for level in re.findall(r"-?\d+\.\d{4}", block)]
             for block in re.findall(r"bands \(ev\):\n\n(.*?)\n\n", text, re.S)
         ]
+    if text is not None and keywords.get("tstress"):
+        rows = text.rpartition("total   stress")[2].splitlines()[1:4]
+        run.details["stress"] = -np.loadtxt(rows, usecols=(0, 1, 2)) * Rydberg / Bohr**3
     if text is not None and dynamics:
         # After the last forces, pw.x moves the atoms once more.
         lines = text.split("ATOMIC_POSITIONS (angstrom)\n")[-2].splitlines()[: len(atoms)]

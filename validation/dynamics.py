@@ -15,12 +15,11 @@ from ase import Atoms
 from ase.build import bulk
 from ase.units import AUT, Bohr, Hartree, fs, kB
 
-from albdft import ALBDFT
 from albdft.workflows import Stage
 from validation.paper_setup import RUNS
 from validation.paper_trajectories import run_dynamics
 from validation.records import Records
-from validation.references import errors, read_cell
+from validation.references import errors, pinned, read_cell
 
 RESULTS = Records(Path(__file__).parent / "results" / "dynamics.json")
 MOST_DRIFT = 0.5  # meV/ps/atom
@@ -80,7 +79,7 @@ def cases() -> dict[str, Case]:
 def force_error(frame: Atoms, physics: dict[str, Any]) -> float:
     """Return that of a frame in Ha/Bohr, against a cold start in planewaves at `normal`."""
     atoms = frame.copy()
-    atoms.calc = ALBDFT(basis="planewaves", **physics)
+    atoms.calc = pinned(basis="planewaves", **physics)
     return errors((0.0, frame.get_forces()), (0.0, atoms.get_forces()))[1]
 
 
@@ -103,7 +102,7 @@ def measure(name: str, case: Case, seed: int) -> dict[str, Any]:
     atoms = case.atoms.copy()
     atoms.set_momenta(None)
     folder = RUNS / f"dynamics-{name}-{seed}"
-    calculator = ALBDFT(accuracy="md", symmetry=False, **case.physics, **case.basis)
+    calculator = pinned(accuracy="md", symmetry=False, **case.physics, **case.basis)
     settling = [replace(case.stage, duration_fs=case.settling_fs)] if case.settling_fs else []
     row = run_dynamics(atoms, calculator, folder, [*settling, case.stage], seed=seed)
     frames = ase.io.read(folder / "trajectory.extxyz", ":")

@@ -12,12 +12,11 @@ from typing import Any
 import numpy as np
 from ase.units import Hartree
 
-from albdft import ALBDFT
-from albdft.calculator.inputs import system_from
+from albdft.calculator.choices import system_from
 from validation.accuracy import PROMISES
 from validation.codes import PeerSettings, espresso
 from validation.records import Records
-from validation.references import Reference, errors, reference
+from validation.references import Reference, errors, pinned, pinned_keywords, reference
 
 RESULTS = Records(Path(__file__).parent / "results" / "levels.json")
 _SMEARING = 0.001 * Hartree
@@ -53,7 +52,7 @@ def cases() -> dict[str, Case]:
 def _above_valence(case: Case, levels: np.ndarray) -> list[float]:
     """The extra levels and the lowest empty one, from the top of the valence band. `levels` is [k-point, band]."""
     cell = case.structure.cell if len(levels) > 1 else case.structure.atoms
-    electrons = system_from(cell, case.structure.keywords | {"charge": case.charge}).electrons
+    electrons = system_from(cell, pinned_keywords(case.structure.keywords | {"charge": case.charge})).electrons
     valence = int(np.ceil(electrons / 2)) - case.extra_levels
     lowest = levels[:, valence : valence + case.extra_levels + 1].min(axis=0)
     return (lowest - levels[:, valence - 1].max()).round(4).tolist()
@@ -61,7 +60,7 @@ def _above_valence(case: Case, levels: np.ndarray) -> list[float]:
 
 def planewaves(case: Case) -> dict[str, Any]:
     structure = case.structure
-    bands = round(system_from(structure.cell, structure.keywords).electrons / 2) + 6
+    bands = round(system_from(structure.cell, pinned_keywords(structure.keywords)).electrons / 2) + 6
     options = {"tot_charge": case.charge, "diago_full_acc": True, "diago_david_ndim": 4}
     settings, mesh = (
         PeerSettings(case.cutoff, 1e-8, bands, options),
@@ -75,7 +74,7 @@ def planewaves(case: Case) -> dict[str, Any]:
 
 def measure(case: Case, expected: dict[str, Any]) -> dict[str, Any]:
     atoms, keywords = case.structure.atoms, case.structure.keywords | {"smearing": _SMEARING, "charge": case.charge}
-    atoms.calc = ALBDFT(accuracy="md", basis="optimised", **keywords)
+    atoms.calc = pinned(accuracy="md", basis="optimised", **keywords)
     forces = np.tile(expected["forces"], (int(np.prod(case.structure.mesh)), 1))
     force_error = errors((0.0, atoms.get_forces()), (0.0, forces))[1]
     summary = atoms.calc.summary()

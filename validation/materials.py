@@ -16,10 +16,9 @@ from ase.build import bulk
 from ase.eos import EquationOfState
 from ase.units import Bohr, GPa, Hartree
 
-from albdft import ALBDFT
 from validation.accuracy import PROMISES
 from validation.records import Records
-from validation.references import DATA, errors
+from validation.references import DATA, errors, pinned
 
 _PSP8 = "dojo-v0.4-sr-pbe-standard-psp8"
 FOLDERS = {"water_pbe": _PSP8, "o2_pbe_spin": _PSP8, "cu2_psp8": _PSP8}
@@ -56,7 +55,7 @@ def deviations(name: str, keywords: dict[str, Any]) -> dict[str, Any]:
     atoms.set_initial_magnetic_moments(data.get("moments"))
     keywords = _keywords(name, data) | keywords
     atoms.translate(keywords.pop("shift", 0) * atoms.cell[2])
-    atoms.calc = ALBDFT(log=sys.stderr, **keywords)
+    atoms.calc = pinned(log=sys.stderr, **keywords)
     expected = data["free_energy"] * Hartree, np.array(data["forces"]) * Hartree / Bohr
     found: dict[str, Any] = {}
     found["energy_error"], found["force_error"] = errors((atoms.get_potential_energy(), atoms.get_forces()), expected)
@@ -71,7 +70,7 @@ def deviations(name: str, keywords: dict[str, Any]) -> dict[str, Any]:
 
 def equation_of_state(symbol: str) -> dict[str, Any]:
     data = json.loads((DATA / "equations_of_state.json").read_text())[symbol]
-    cells, calculator = [bulk(symbol, a=a) for a in data["lattice_constants_A"]], ALBDFT(**_keywords(symbol, data))
+    cells, calculator = [bulk(symbol, a=a) for a in data["lattice_constants_A"]], pinned(**_keywords(symbol, data))
     curves = {
         "albdft": [calculator.get_potential_energy(cell) for cell in cells],
         "planewaves": np.array(data["free_energies"]) * Hartree,

@@ -10,14 +10,13 @@ from ase import Atoms
 from ase.units import AUT, Bohr, fs, kB
 from matplotlib.figure import Figure
 
-from albdft import ALBDFT
 from albdft.workflows import Stage
 from albdft.workflows.analysis import Trajectory, pair_correlation
 from validation.paper_espresso_driver import MOVING
 from validation.paper_planewaves import espresso
 from validation.paper_setup import CODES, RUNS, TimedRecords, calculator, save_figure
 from validation.paper_trajectories import run_dynamics
-from validation.references import read_cell
+from validation.references import pinned, read_cell
 
 TEMPERATURE = 973
 SCATTERING_LENGTHS = {"Al": 0.8318, "Si": 1.0}
@@ -61,7 +60,7 @@ def full_size(steps: int, start: dict[str, Any]) -> dict[str, Any]:
     atoms = half.repeat((2, 2, 1))
     atoms.set_momenta(None)
     folder = RUNS / f"liquid-full-{steps}"
-    solver = ALBDFT(accuracy="md", smearing=TEMPERATURE * kB, symmetry=False)
+    solver = pinned(accuracy="md", smearing=TEMPERATURE * kB, symmetry=False)
     stages = [stage(SETTLING_STEPS), stage(steps)]
     row = run_dynamics(atoms, solver, folder, stages, seed=1, checkpoint_interval_s=300)
     return row | correlations(ase.io.read(folder / "trajectory.extxyz", f"-{steps}:"))

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 
 from albdft import ALBDFT
 from validation.records import Records
+from validation.references import pinned
 
 HERE = Path(__file__).parent
 RUNS = HERE / "runs"
@@ -43,7 +44,7 @@ PARTITIONS: dict[str, dict[str, dict[str, Any]]] = {
 def calculator(cutoff: float, functions: float, **keywords: Any) -> ALBDFT:
     """`cutoff` is in Hartree, and `functions` is per atom."""
     defaults = {"accuracy": "tight", "basis": "adaptive", "smearing": SMEARING, "log": sys.stderr}
-    return ALBDFT(ecut=cutoff * Hartree, basis_per_atom=functions, **defaults | keywords)
+    return pinned(ecut=cutoff * Hartree, basis_per_atom=functions, **defaults | keywords)
 
 
 def energy_and_forces(atoms: Atoms) -> tuple[float, Any]:

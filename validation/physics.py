@@ -19,7 +19,7 @@ from validation.accuracy import PROMISES
 from validation.physics_cases import CASES, Case, ammonium, in_box, polar_slab
 from validation.physics_espresso import PDOS_ENERGIES, PDOS_WIDTH, espresso_result
 from validation.records import Records
-from validation.references import errors
+from validation.references import errors, pinned
 
 BOUNDS = {
     "energy_error": PROMISES["normal"][0],
@@ -61,7 +61,7 @@ def _projection_errors(calculator: ALBDFT, expected: dict[str, Any]) -> dict[str
 
 def _solved(atoms: Atoms, keywords: dict[str, Any]) -> Atoms:
     atoms = atoms.copy()
-    atoms.calc = ALBDFT(log=sys.stderr, **keywords)
+    atoms.calc = pinned(log=sys.stderr, **keywords)
     atoms.get_charges()
     return atoms
 

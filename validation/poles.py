@@ -8,9 +8,8 @@ from ase import Atoms
 from ase.build import bulk
 from ase.units import Hartree
 
-from albdft import ALBDFT
 from validation.records import Records
-from validation.references import Result, errors
+from validation.references import Result, errors, pinned
 
 # With their smearing. The cutoff does not matter here, and is low.
 SYSTEMS = {"insulator": (bulk("AlP", "zincblende", 5.45, cubic=True), 0.025), "metal": (bulk("Al", cubic=True), 0.2)}
@@ -18,7 +17,7 @@ PARTITIONS = {"1D": (4, 1, 1), "2D": (3, 2, 1), "3D": (2, 2, 2)}
 
 
 def solve(atoms: Atoms, **keywords: object) -> Result:
-    atoms.calc = ALBDFT(accuracy="md", ecut=5 * Hartree, buffer=1.6, scf_tolerance=1e-6, **keywords)
+    atoms.calc = pinned(accuracy="md", ecut=5 * Hartree, buffer=1.6, scf_tolerance=1e-6, **keywords)
     return atoms.get_potential_energy(), atoms.get_forces()
 
 

@@ -11,7 +11,7 @@ from albdft.terms.projector_table import projector_table
 _R = np.arange(1001) * 0.01
 
 
-def _array(name: str, values: np.ndarray, **attributes: object) -> str:
+def upf_array(name: str, values: np.ndarray, **attributes: object) -> str:
     labels = "".join(f' {key}="{value}"' for key, value in attributes.items())
     lines = "\n".join(f"{0 if abs(value) < 1e-60 else value:.12e}" for value in values)
     return f'<{name} type="real" size="{len(values)}" columns="1"{labels}>\n{lines}\n</{name}>'
@@ -40,21 +40,21 @@ def upf(symbol: str, name: str | None = None) -> str:
         '<UPF version="2.0.1">',
         "<PP_HEADER\n" + "\n".join(f'{key}="{value}"' for key, value in header.items()) + "/>",
         "<PP_MESH>",
-        _array("PP_R", _R),
-        _array("PP_RAB", np.gradient(_R)),
+        upf_array("PP_R", _R),
+        upf_array("PP_RAB", np.gradient(_R)),
         "</PP_MESH>",
-        _array("PP_LOCAL", 2 * pseudo.local(np.maximum(_R, 1e-8))),
+        upf_array("PP_LOCAL", 2 * pseudo.local(np.maximum(_R, 1e-8))),
         "<PP_NONLOCAL>",
         *(
-            _array(
+            upf_array(
                 f"PP_BETA.{n}", p.real(_R) * _R ** (p.ell + 1), index=n, angular_momentum=p.ell, cutoff_radius_index=end
             )
             for n, p in enumerate(pseudo.projectors, 1)
         ),
-        _array("PP_DIJ", np.diag([2 * p.strength for p in pseudo.projectors] or [0.0]).ravel()),
+        upf_array("PP_DIJ", np.diag([2 * p.strength for p in pseudo.projectors] or [0.0]).ravel()),
         "</PP_NONLOCAL>\n<PP_PSWFC>",
         *(
-            _array(
+            upf_array(
                 f"PP_CHI.{n}",
                 u,
                 index=n,
@@ -65,7 +65,7 @@ def upf(symbol: str, name: str | None = None) -> str:
             for n, (orbital, u) in enumerate(zip(atom.orbitals, radial, strict=True), 1)
         ),
         "</PP_PSWFC>",
-        _array("PP_RHOATOM", np.array([orbital.electrons for orbital in atom.orbitals]) @ np.square(radial)),
+        upf_array("PP_RHOATOM", np.array([orbital.electrons for orbital in atom.orbitals]) @ np.square(radial)),
         "</UPF>\n",
     ]
     return "\n".join(parts)

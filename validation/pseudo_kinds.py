@@ -21,9 +21,8 @@ from ase import Atoms
 from ase.build import bulk
 from ase.units import Bohr, Hartree, Rydberg
 
-from albdft import ALBDFT
 from validation.records import Records
-from validation.references import Result, errors
+from validation.references import Result, errors, pinned
 
 ESPRESSO = Path("/usr/share/espresso/pseudo")
 ABINIT = Path("/usr/share/abinit/psp")
@@ -148,7 +147,7 @@ def deviations(case: Case) -> dict[str, float | str]:
         )
         expected = case.peer(atoms, peers_file, folder)
         numerics = {"partition": (1, 1, 1), "ecut": _CUTOFF * Hartree, "scf_tolerance": 1e-7}
-        atoms.calc = ALBDFT(xc=case.xc, pseudopotentials={case.symbol: file}, smearing=_SMEARING * Hartree, **numerics)
+        atoms.calc = pinned(xc=case.xc, pseudopotentials={case.symbol: file}, smearing=_SMEARING * Hartree, **numerics)
         energy_error, force_error = errors((atoms.get_potential_energy(), atoms.get_forces()), expected)
     found = {"energy_error": energy_error, "force_error": force_error}
     found["force"] = np.linalg.norm(expected[1][0]) * Bohr / Hartree

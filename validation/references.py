@@ -2,6 +2,7 @@
 
 import json
 import os
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,9 +12,32 @@ import numpy as np
 from ase import Atoms
 from ase.units import Bohr, Hartree
 
+from albdft import ALBDFT
+from albdft.calculator.keywords import checked_keywords
+
 DATA = Path(__file__).parents[1] / "tests" / "data"
 SPMS = Path(os.environ.get("ALBDFT_SHARED", ""), "pseudo", "spms-v1.0-pbe-upf").absolute()
 Result = tuple[float, np.ndarray]  # free energy and forces, in eV and Å
+
+# The physics of the paper and of the stored references. A case states where its own differs.
+PINNED = {
+    "xc": "lda",
+    "pseudopotentials": "gth",
+    "kpts": (1, 1, 1),
+    "smearing": 0.1,
+    "electrostatics": "periodic",
+    "moments": {},
+}
+PINNED_OPTIONS = "--xc lda --pseudopotentials gth --kpts 1 1 1 --smearing 0.1 --electrostatics periodic --moments none"
+
+
+def pinned_keywords(keywords: Mapping[str, Any]) -> dict[str, Any]:
+    """Return keywords that leave none of the physics to albdft's defaults."""
+    return checked_keywords(PINNED | {name: value for name, value in keywords.items() if value is not None})
+
+
+def pinned(log: Any = None, verbose: bool = False, **keywords: Any) -> ALBDFT:
+    return ALBDFT(log=log, verbose=verbose, **pinned_keywords(keywords))
 
 
 @dataclass(frozen=True)

@@ -15,10 +15,10 @@ from unittest.mock import patch
 import numpy as np
 from ase.units import Bohr, Hartree
 
-from albdft import ALBDFT, AccuracyWarning
+from albdft import AccuracyWarning
 from albdft.planning.presets import PRESETS
 from validation.records import Records
-from validation.references import reference
+from validation.references import pinned, reference
 
 RESULTS = Records(Path(__file__).parent / "results" / "sampled_water.json")
 # The basis, and the adaptive basis's nodes for each χ
@@ -30,7 +30,7 @@ def measure(basis: str, oversampling: float) -> dict[str, Any]:
     case = reference("water12_pbe_k222")
     atoms = case.cell
     mesh = {"size": case.mesh, "gamma": True}
-    atoms.calc = ALBDFT(accuracy="md", basis=basis, ecut=34 * Hartree, kpts=mesh, log=sys.stderr, **case.keywords)
+    atoms.calc = pinned(accuracy="md", basis=basis, ecut=34 * Hartree, kpts=mesh, log=sys.stderr, **case.keywords)
     with patch.dict(PRESETS, md=replace(PRESETS["md"], oversampling=oversampling)), warnings.catch_warnings():
         warnings.simplefilter("ignore", AccuracyWarning)
         errors = np.linalg.norm(atoms.get_forces() - case.per_cell[1], axis=1) * Bohr / Hartree

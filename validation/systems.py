@@ -18,10 +18,10 @@ from ase.md.langevin import Langevin
 from ase.spacegroup import crystal
 from ase.units import Hartree, fs
 
-from albdft.calculator.inputs import system_from
+from albdft.calculator.choices import system_from
 from validation.codes import PeerSettings, espresso
 from validation.records import Records
-from validation.references import SPMS, Result
+from validation.references import SPMS, Result, pinned_keywords
 
 REFERENCES = Records(Path(__file__).parent / "results" / "planewaves.json")
 _DOJO = Path(os.environ.get("ALBDFT_SHARED", ""), "pseudo", "dojo-v0.4.1-sr-lda-standard-upf")
@@ -134,7 +134,9 @@ def _planewaves(case: Case) -> dict[str, Any]:
     atoms, rng = case.ideal.copy(), np.random.default_rng(len(case.ideal))
     atoms.positions = (atoms.positions + rng.normal(0, 0.06, (len(atoms), 3)) + rng.uniform(-0.4, 0.4, 3)).round(5)
     atoms.pbc = True
-    occupied = system_from(atoms, {"pseudopotentials": case.pseudopotentials, "xc": case.xc}).occupied_states
+    occupied = system_from(
+        atoms, pinned_keywords({"pseudopotentials": case.pseudopotentials, "xc": case.xc})
+    ).occupied_states
     options = {"mixing_mode": "local-TF", "mixing_beta": 0.5, "electron_maxstep": 200}
     settings = PeerSettings(case.cutoff, 1e-12, round(1.5 * occupied) + 14, options)
     run = espresso(atoms, 0.01 * Hartree, settings, case.mesh, parallel=False, pseudopotentials=case.pseudopotentials)

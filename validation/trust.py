@@ -19,12 +19,11 @@ import numpy as np
 from ase import Atoms
 from ase.units import Bohr, Hartree
 
-from albdft import ALBDFT
-from albdft.calculator.inputs import system_from
+from albdft.calculator.choices import system_from
 from albdft.model.sensitivity import rigidity
 from validation.accuracy import PROMISES
 from validation.records import Records
-from validation.references import Result, errors
+from validation.references import Result, errors, pinned, pinned_keywords
 from validation.systems import calibration_cases, fresh_cases, prepared, repeated, trial_cases
 
 RESULTS = Records(Path(__file__).parent / "results" / "trust.json")
@@ -51,14 +50,14 @@ def _structure(name: str, variant: str) -> tuple[Atoms, Result, dict[str, Any]]:
         return *repeated(name, case, COPIES[name]), keywords | {"partition": None, "kpts": None}
     atoms, expected = prepared(name, case)
     if variant == "faces":
-        pseudos = system_from(atoms, keywords).pseudopotentials
+        pseudos = system_from(atoms, pinned_keywords(keywords)).pseudopotentials
         atoms.translate(-max(atoms, key=lambda atom: rigidity(pseudos[atom.symbol])).position)
     return atoms, expected, keywords
 
 
 def measure(name: str, accuracy: str, variant: str = "", **more: Any) -> dict[str, Any]:
     atoms, expected, keywords = _structure(name, variant)
-    atoms.calc = ALBDFT(accuracy=accuracy, **keywords | more)
+    atoms.calc = pinned(accuracy=accuracy, **keywords | more)
     found = errors((atoms.get_potential_energy(), atoms.get_forces()), expected)
     summary = atoms.calc.summary()
     row = dict(zip(("energy_error", "force_error"), found, strict=True))

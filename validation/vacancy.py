@@ -7,16 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from albdft import ALBDFT
 from validation.physics_cases import nickel_oxide_with_vacancy
 from validation.records import Records
-from validation.references import errors
+from validation.references import errors, pinned
 
 
 def ground_state(basis: str) -> dict[str, Any]:
     atoms = nickel_oxide_with_vacancy()
     physics: dict[str, Any] = {"xc": "pbe", "pseudopotentials": "spms", "hubbard": {"Ni": 6.0}}
-    atoms.calc = ALBDFT(accuracy="md", basis=basis, log=sys.stderr, **physics)
+    atoms.calc = pinned(accuracy="md", basis=basis, log=sys.stderr, **physics)
     by_atom = {"forces": atoms.get_forces(), "charges": atoms.get_charges(), "moments": atoms.get_magnetic_moments()}
     summary = atoms.calc.summary()
     names = "free_energy", "scf_steps", "band_gap", "magnetic_moment", "estimated_force_error", "meets_accuracy"

@@ -13,9 +13,9 @@ from ase import Atoms
 from ase.units import Bohr, Hartree
 from ase.vibrations import VibrationsData
 
-from albdft import ALBDFT, workflows
+from albdft import workflows
 from validation.records import Records
-from validation.references import DATA, read_cell
+from validation.references import DATA, pinned, read_cell
 
 PLANEWAVES = json.loads((DATA / "vibrations.json").read_text())
 
@@ -41,7 +41,7 @@ def planewave_frequencies(atoms: Atoms) -> np.ndarray:
 
 def phonons() -> dict[str, Any]:
     atoms = read_cell("si16_column")
-    atoms.calc = ALBDFT(accuracy="tight", basis="adaptive", smearing=0.01 * Hartree)
+    atoms.calc = pinned(accuracy="tight", basis="adaptive", smearing=0.01 * Hartree)
     result, expected = run(workflows.phonons, atoms), planewave_frequencies(atoms)
     found, optical = np.array(result["frequencies_per_cm"]), np.sort(np.argsort(np.abs(expected))[3:])
     return {
@@ -54,7 +54,7 @@ def phonons() -> dict[str, Any]:
 
 def bond() -> dict[str, Any]:
     atoms = Atoms("H2", np.array([[5, 5, 9.0], [5, 5, 10.42]]) * Bohr, cell=np.array([10, 10, 20]) * Bohr, pbc=True)
-    atoms.calc = ALBDFT(smearing=0.01 * Hartree, partition=(1, 1, 2), basis="adaptive")  # a face cuts the bond
+    atoms.calc = pinned(smearing=0.01 * Hartree, partition=(1, 1, 2), basis="adaptive")  # a face cuts the bond
     positions = np.array(run(workflows.relax, atoms, fmax=2e-3)["positions"])
     expected = np.polyval(np.polyfit(PLANEWAVES["h2_stretching_forces"], PLANEWAVES["h2_lengths"], 2), 0)
     return {"length_bohr": np.linalg.norm(positions[1] - positions[0]) / Bohr, "planewave_length_bohr": expected}

@@ -11,16 +11,16 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from systems import silicon
 
-from albdft import ALBDFT, AccuracyWarning, InputError
+from albdft import AccuracyWarning, InputError
 from albdft.planning.presets import PRESETS
-from validation.references import errors, reference
+from validation.references import errors, pinned, reference
 
 SMALL = {"accuracy": "md", "partition": (1, 1, 3), "ecut": 6 * Hartree, "basis_per_atom": 12, "scf_tolerance": 1e-5}
 pytestmark = pytest.mark.filterwarnings("ignore::albdft.AccuracyWarning")
 
 
 def summary(atoms, **keywords):
-    atoms.calc = ALBDFT(**{"smearing": 0.01 * Hartree, "basis": "adaptive"} | keywords)
+    atoms.calc = pinned(**{"smearing": 0.01 * Hartree, "basis": "adaptive"} | keywords)
     atoms.get_forces()
     return atoms.calc.summary()
 
@@ -97,7 +97,7 @@ def test_a_plan_forecasts_the_measured_time_and_memory(repeat, seconds, peak_gb,
     """The measurements are those of `benchmarks.compare` on two cores of an AMD EPYC."""
     monkeypatch.setenv("OMP_NUM_THREADS", "2")
     si8 = reference("si8")
-    calculator = ALBDFT(accuracy="md", smearing=si8.smearing)
+    calculator = pinned(accuracy="md", smearing=si8.smearing)
     plan = calculator.plan(si8.atoms.repeat(repeat))
     assert 1 / 1.5 < plan["seconds"] / seconds < 1.5
     assert 1 / 1.3 < plan["memory_GB"] / peak_gb < 1.3
@@ -106,7 +106,7 @@ def test_a_plan_forecasts_the_measured_time_and_memory(repeat, seconds, peak_gb,
 
 def test_a_plan_refuses_too_low_a_cutoff():
     with pytest.raises(InputError, match="ecut allows only"):
-        ALBDFT(ecut=3.0).plan(silicon())
+        pinned(ecut=3.0).plan(silicon())
 
 
 def test_growth_ends_when_it_does_not_lower_the_jumps(monkeypatch):

@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from systems import silicon, solve, system
 
-from albdft import ALBDFT, InputError
+from albdft import InputError
 from albdft.basis.optimised.sizes import dropped_electrons, growth_slack
 from albdft.basis.optimised.space import least_penalty
 from albdft.dg.axis_operators import AxisOperators
@@ -26,7 +26,7 @@ from albdft.solvers.chebyshev import FilteredSubspace
 from albdft.terms.nonlocal_potential import NonlocalPotential
 from validation.accuracy import PROMISES
 from validation.levels import RESULTS as LEVELS
-from validation.references import errors, read_cell, reference
+from validation.references import errors, pinned, read_cell, reference
 from validation.trust import measure
 
 TINY = {"partition": (1, 1, 2), "basis_per_atom": 8, "ecut": 10 * Hartree, "smearing": 0.5, "accuracy": "tight"}
@@ -35,7 +35,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::albdft.AccuracyWarning")
 
 
 def calculated(atoms, **keywords):
-    atoms.calc = ALBDFT(**{"basis": "optimised", "accuracy": "md"} | keywords)
+    atoms.calc = pinned(**{"basis": "optimised", "accuracy": "md"} | keywords)
     atoms.get_forces()
     return atoms.calc.summary()
 
@@ -93,7 +93,7 @@ def test_forces_that_settle_ever_more_slowly_keep_the_promise():
 def pulay_errors(**basis):
     """Of the force along a direction, in Ha/Bohr, and of the derivative by a strain, in Ha."""
     atoms, step, rng = silicon(), 1e-3, np.random.default_rng(0)
-    atoms.calc = ALBDFT(**TINY | basis)
+    atoms.calc = pinned(**TINY | basis)
     direction, strain = rng.normal(size=(len(atoms), 3)), rng.normal(size=(3, 3))
     direction, strain = direction / np.linalg.norm(direction), (strain + strain.T) / np.linalg.norm(strain + strain.T)
     slopes = (
@@ -178,15 +178,15 @@ def test_the_cutoff_rises_if_the_estimate_asks_for_it(monkeypatch):
     ],
 )
 def test_the_choice_of_the_basis(repeat, keywords, basis):
-    assert ALBDFT(accuracy="md", **keywords).check(read_cell("si8").repeat(repeat))["basis"] == basis
+    assert pinned(accuracy="md", **keywords).check(read_cell("si8").repeat(repeat))["basis"] == basis
 
 
 def test_soft_potentials_are_advised_where_they_pay():
     water = read_cell("water8")
-    assert 'pseudopotentials="spms"' in ALBDFT(xc="pbe").plan(water.repeat(2))["text"]
-    assert "advice" not in ALBDFT(xc="pbe", pseudopotentials="spms").plan(water.repeat(2))["text"]
+    assert 'pseudopotentials="spms"' in pinned(xc="pbe").plan(water.repeat(2))["text"]
+    assert "advice" not in pinned(xc="pbe", pseudopotentials="spms").plan(water.repeat(2))["text"]
     with pytest.raises(InputError, match=r'GB.*pseudopotentials="spms"'):
-        ALBDFT(xc="pbe").check(water.repeat(6))
+        pinned(xc="pbe").check(water.repeat(6))
 
 
 def test_soft_potentials_without_their_extra_say_how_to_get_it(monkeypatch):
@@ -195,7 +195,7 @@ def test_soft_potentials_without_their_extra_say_how_to_get_it(monkeypatch):
 
     monkeypatch.setattr(metadata, "distribution", missing)
     with pytest.raises(InputError, match=r"install albdft\[spms\]"):
-        ALBDFT(xc="pbe", pseudopotentials="spms").check(read_cell("water8"))
+        pinned(xc="pbe", pseudopotentials="spms").check(read_cell("water8"))
 
 
 def test_the_dropped_electrons_of_a_geometric_spectrum_are_its_tail():

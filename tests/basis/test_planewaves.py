@@ -13,14 +13,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from systems import SKEW_CELL, assert_agree, silicon, slope, solve, system
 
-from albdft import ALBDFT, InputError
+from albdft import InputError
 from albdft.basis.planewaves.atomic import Projectors
 from albdft.basis.planewaves.sphere import Sphere, WavePoints, point_counts
 from albdft.basis.states import state_count
-from albdft.calculator.inputs import system_from
+from albdft.calculator.choices import system_from
 from albdft.grids.uniform import UniformGrid
 from albdft.model.structure import Structure
-from validation.references import DATA, reference
+from validation.references import DATA, pinned, pinned_keywords, reference
 
 pytestmark = pytest.mark.filterwarnings("ignore::albdft.AccuracyWarning")
 EXACT = {"basis": "planewaves", "accuracy": "tight", "scf_tolerance": 1e-8}
@@ -74,7 +74,7 @@ def test_a_k_mesh_matches_abinit_at_its_cutoff():
     atoms = case.cell
     mesh = {"size": case.mesh, "gamma": True}
     keywords = EXACT | {"ecut": data["ecut"] * Hartree, "scf_tolerance": 2e-5}
-    atoms.calc = ALBDFT(kpts=mesh, smearing=case.smearing, **keywords)
+    atoms.calc = pinned(kpts=mesh, smearing=case.smearing, **keywords)
     assert_agree((atoms.get_potential_energy(), atoms.get_forces()), case.per_cell, 1e-6, 1e-6)
     assert atoms.get_stress() * Bohr**3 / Hartree == pytest.approx(data["stress_voigt"], abs=5e-8)
 
@@ -89,7 +89,7 @@ def test_forces_and_stress_of_a_magnet_are_derivatives_of_its_energy():
     atoms = silicon((1, 1, 1))
     atoms.set_initial_magnetic_moments([2, 1])
     keywords = EXACT | {"kpts": (1, 2, 1), "ecut": 120, "xc": "pbe", "charge": 1, "smearing": 0.05}
-    atoms.calc = ALBDFT(**keywords)
+    atoms.calc = pinned(**keywords)
     forces = atoms.get_forces()
     stress = voigt_6_to_full_3x3_stress(atoms.get_stress()) * atoms.get_volume()
     assert abs(atoms.get_magnetic_moment()) > 0.5
@@ -108,7 +108,7 @@ def test_forces_and_stress_of_a_magnet_are_derivatives_of_its_energy():
 
 def test_bands_at_a_point_of_the_mesh_are_its_levels():
     atoms = bulk("Si")
-    atoms.calc = ALBDFT(kpts={"size": (2, 2, 2), "gamma": True}, ecut=150, **EXACT)
+    atoms.calc = pinned(kpts={"size": (2, 2, 2), "gamma": True}, ecut=150, **EXACT)
     atoms.get_potential_energy()
     points = atoms.calc.get_ibz_k_points()
     bands = atoms.calc.band_structure(atoms.cell.bandpath([points], npoints=0), 8).energies
@@ -118,17 +118,17 @@ def test_bands_at_a_point_of_the_mesh_are_its_levels():
 def test_a_hot_metal_gains_the_states_that_it_needs():
     atoms = bulk("Al")
     keywords = {"kpts": (2, 1, 1), "smearing": 2.5, "ecut": 200}
-    atoms.calc = ALBDFT(**EXACT | keywords)
+    atoms.calc = pinned(**EXACT | keywords)
     atoms.get_potential_energy()
     assert atoms.calc.results["occupations"][..., -1].max() < 1e-4
-    assert atoms.calc.summary()["basis_sizes"][0] > state_count(system_from(atoms, keywords), 1e-8)
+    assert atoms.calc.summary()["basis_sizes"][0] > state_count(system_from(atoms, pinned_keywords(keywords)), 1e-8)
 
 
 @pytest.mark.parametrize("keywords", [{"basis_per_atom": 10}, {"penalty": 20}, {"solver": "poles"}])
 def test_planewaves_refuse_the_settings_that_they_lack(keywords):
     with pytest.raises(InputError, match="planewaves have"):
-        ALBDFT(basis="planewaves", **keywords)
-    assert ALBDFT(**keywords).check(silicon())["basis"] != "planewaves"
+        pinned(basis="planewaves", **keywords)
+    assert pinned(**keywords).check(silicon())["basis"] != "planewaves"
 
 
 def test_a_triple_bond_keeps_the_promise():
@@ -150,9 +150,9 @@ def test_the_iteration_leaves_half_of_the_promise_to_the_cutoff(monkeypatch):
 
 @pytest.mark.parametrize("kpts", [(2, 2, 2), (4, 4, 4), (8, 8, 8)])
 def test_a_small_crystal_with_k_points_gets_planewaves(kpts):
-    assert ALBDFT(kpts=kpts).check(silicon((1, 1, 1)))["basis"] == "planewaves"
+    assert pinned(kpts=kpts).check(silicon((1, 1, 1)))["basis"] == "planewaves"
 
 
 def test_the_plan_says_why_it_takes_its_basis():
-    assert "with basis optimised" in ALBDFT().plan(silicon())["text"]
-    assert "why this basis" not in ALBDFT(basis="planewaves").plan(silicon())["text"]
+    assert "with basis optimised" in pinned().plan(silicon())["text"]
+    assert "why this basis" not in pinned(basis="planewaves").plan(silicon())["text"]

@@ -9,17 +9,18 @@ from ase import Atoms
 from ase.build import bulk
 from ase.dft import DOS
 
-from albdft import ALBDFT, SCFError
+from albdft import SCFError
 from albdft.grids.uniform import UniformGrid
 from albdft.scf.engine import Engine
 from albdft.scf.mixing import AndersonMixer
+from validation.references import pinned
 
 pytestmark = pytest.mark.filterwarnings("ignore::albdft.AccuracyWarning")
 
 
 def attached(atoms, **keywords):
     atoms = atoms.copy()
-    atoms.calc = ALBDFT(**{"accuracy": "md", "ecut": 200} | keywords)
+    atoms.calc = pinned(**{"accuracy": "md", "ecut": 200} | keywords)
     return atoms
 
 
@@ -140,5 +141,5 @@ def test_each_paired_spin_holds_half_of_the_density():
 
 
 def test_a_job_that_is_too_large_has_a_plan():
-    plan = ALBDFT(accuracy="md").plan(bulk("Si", cubic=True).repeat(16))
+    plan = pinned(accuracy="md").plan(bulk("Si", cubic=True).repeat(16))
     assert plan["memory_GB"] > 100 and "MORE than" in plan["text"]

@@ -11,11 +11,12 @@ from ase.build import bulk, molecule
 from ase.units import Bohr, Hartree
 from systems import silicon, solve
 
-from albdft import ALBDFT, InputError, SCFError
-from albdft.calculator.inputs import request_from, system_from
+from albdft import InputError, SCFError
+from albdft.calculator.choices import system_from
+from albdft.calculator.inputs import request_from
 from albdft.parallel.communicator import Communicator
 from albdft.planning.choice import choose_settings
-from validation.references import errors
+from validation.references import errors, pinned, pinned_keywords
 
 QUICK = {"accuracy": "md", "ecut": 150.0, "smearing": 0.3}
 SPLIT = {"accuracy": "md", "smearing": 0.3, "partition": (1, 1, 2), "solver": "iterative"}
@@ -39,7 +40,7 @@ SPLIT = {"accuracy": "md", "smearing": 0.3, "partition": (1, 1, 2), "solver": "i
 )
 def test_bad_keywords_are_refused_at_once(keywords, message):
     with pytest.raises(InputError, match=message):
-        ALBDFT(**keywords)
+        pinned(**keywords)
 
 
 @pytest.mark.parametrize(
@@ -61,19 +62,19 @@ def test_bad_keywords_are_refused_at_once(keywords, message):
 )
 def test_bad_structures_are_refused_before_any_work(atoms, keywords, message):
     with pytest.raises(InputError, match=message):
-        ALBDFT(**keywords).check(atoms)
+        pinned(**keywords).check(atoms)
 
 
 def test_non_convergence_names_a_solver_that_fell_short(monkeypatch):
     monkeypatch.setattr("albdft.solvers.iterative._MOST_CYCLES", 0)
     keywords = {"accuracy": "md", "basis": "optimised", "partition": (1, 1, 2), "solver": "iterative"}
     with pytest.raises(SCFError, match="The solver had not found the states"):
-        ALBDFT(max_iterations=3, **keywords).get_forces(silicon())
+        pinned(max_iterations=3, **keywords).get_forces(silicon())
 
 
 def test_non_convergence_raises_and_leaves_no_result():
     atoms = silicon()
-    atoms.calc = ALBDFT(max_iterations=2, **QUICK)
+    atoms.calc = pinned(max_iterations=2, **QUICK)
     with pytest.raises(SCFError, match="not converged in 2"):
         atoms.get_potential_energy()
     assert not atoms.calc.results
@@ -88,7 +89,7 @@ def test_an_unstable_penalty_is_not_silent():
 
 def test_energy_then_forces_is_one_logged_run():
     atoms, log = silicon(), io.StringIO()
-    atoms.calc = ALBDFT(log=log, **QUICK)
+    atoms.calc = pinned(log=log, **QUICK)
     assert atoms.get_potential_energy() == atoms.get_potential_energy(force_consistent=True)
     forces, summary = atoms.get_forces(), json.loads(json.dumps(atoms.calc.summary()))
     assert [log.getvalue().count(word) for word in ("memory", "residual   seconds", "estimated force error")] == [1] * 3
@@ -103,7 +104,7 @@ def test_energy_then_forces_is_one_logged_run():
 @pytest.mark.parametrize("verbose", [False, True])
 def test_only_a_verbose_log_has_the_internals(verbose):
     atoms, log = silicon(), io.StringIO()
-    atoms.calc = ALBDFT(log=log, verbose=verbose, **QUICK)
+    atoms.calc = pinned(log=log, verbose=verbose, **QUICK)
     energy = atoms.get_potential_energy()
     text = log.getvalue()
     assert [word in text for word in ("entropy term", "penalty", "seconds  share")] == [verbose] * 3
@@ -117,7 +118,7 @@ def test_a_long_stage_gives_signs_of_life(verbose, shown, monkeypatch):
     now = 0
     monkeypatch.setattr(time, "perf_counter", lambda: now)
     log = io.StringIO()
-    monitor = ALBDFT(log=log, verbose=verbose)._monitor
+    monitor = pinned(log=log, verbose=verbose)._monitor
     with monitor.stage("basis"):
         for now in range(20, 301, 20):
             monitor.progress(str(now))
@@ -134,7 +135,7 @@ def test_a_long_stage_gives_signs_of_life(verbose, shown, monkeypatch):
     ],
 )
 def test_only_cells_that_gain_are_split(atoms, split_axes):
-    partition = choose_settings(system_from(atoms, {}), request_from({}), Communicator()).partition
+    partition = choose_settings(system_from(atoms, pinned_keywords({})), request_from({}), Communicator()).partition
     assert [axis for axis, count in enumerate(partition) if count > 1] == split_axes
 
 
@@ -150,7 +151,7 @@ def walk(atoms, steps):
 @pytest.mark.parametrize("basis", ["optimised", "adaptive"])
 def test_moved_atoms_need_few_steps_and_keep_the_promise(basis):
     atoms = silicon((1, 1, 3))
-    atoms.calc = ALBDFT(basis=basis, **SPLIT)
+    atoms.calc = pinned(basis=basis, **SPLIT)
     atoms.get_forces()
     cold = atoms.calc.summary()
     result = walk(atoms, 4)
@@ -161,7 +162,7 @@ def test_moved_atoms_need_few_steps_and_keep_the_promise(basis):
 
 def test_a_long_jump_or_a_new_cell_gives_the_cold_result():
     atoms = silicon()
-    atoms.calc = ALBDFT(**SPLIT)
+    atoms.calc = pinned(**SPLIT)
     walk(atoms, 2)
     atoms.positions = silicon(seed=5).positions + 1.3
     assert errors((0, atoms.get_forces()), solve(atoms, **SPLIT))[1] < 3e-4
@@ -183,9 +184,9 @@ def test_a_long_jump_or_a_new_cell_gives_the_cold_result():
 )
 def test_an_imported_state_continues_as_if_uninterrupted(keywords):
     atoms = silicon()
-    atoms.calc = ALBDFT(**keywords)
+    atoms.calc = pinned(**keywords)
     walk(atoms, 3)
     twin = atoms.copy()
-    twin.calc = ALBDFT(**atoms.calc.parameters)
+    twin.calc = pinned(**atoms.calc.parameters)
     twin.calc.import_state(twin, {name: array.copy() for name, array in atoms.calc.export_state().items()})
     assert walk(twin, 2)[1] == pytest.approx(walk(atoms, 2)[1], abs=1e-6 * Hartree / Bohr)

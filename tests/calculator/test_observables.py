@@ -13,12 +13,13 @@ from ase.units import Bohr, Hartree
 from model_calculators import read_table
 from systems import silicon
 
-from albdft import ALBDFT, InputError
-from albdft.calculator.inputs import system_from
+from albdft import InputError
+from albdft.calculator.choices import system_from
 from albdft.cli.main import main
 from albdft.formats.reading import read_structure
 from albdft.grids.uniform import UniformGrid
 from albdft.terms.local_terms import LocalTerms
+from validation.references import pinned, pinned_keywords
 
 pytestmark = pytest.mark.filterwarnings("ignore::albdft.AccuracyWarning")
 
@@ -27,13 +28,13 @@ SMALL = {"accuracy": "md", "ecut": 150.0, "scf_tolerance": 1e-5}
 
 def salt(side=8.0, **keywords):
     atoms = Atoms("AlCl", [[0, 0, 0], [1.2, 1.2, 1.3]], cell=[side] * 3)
-    atoms.calc = ALBDFT(**SMALL | keywords)
+    atoms.calc = pinned(**SMALL | keywords)
     return atoms
 
 
 def polar_slab(height, **keywords):
     atoms = Atoms("AlCl", [[0, 0, 0], [0, 0, 2.2]], cell=[2.9, 2.9, height], pbc=[1, 1, 0])
-    atoms.calc = ALBDFT(**SMALL | {"kpts": (2, 2, 1), "smearing": 0.3, "ecut": 600.0} | keywords)
+    atoms.calc = pinned(**SMALL | {"kpts": (2, 2, 1), "smearing": 0.3, "ecut": 600.0} | keywords)
     return atoms
 
 
@@ -52,20 +53,20 @@ def polar_slab(height, **keywords):
 )
 def test_refusals(atoms, keywords, cause):
     with pytest.raises(InputError, match=cause):
-        ALBDFT(**keywords).check(atoms)
+        pinned(**keywords).check(atoms)
 
 
 @pytest.mark.parametrize("physics", [{"smearing_method": "gaussian"}, {"magmom": 2}])
 def test_the_pole_solver_is_not_chosen_where_it_cannot_serve(physics):
     wire = bulk("Si", cubic=True).repeat((1, 1, 256))
-    solvers = [ALBDFT(accuracy="md", **more).plan(wire)["settings"]["solver"] for more in ({}, physics)]
+    solvers = [pinned(accuracy="md", **more).plan(wire)["settings"]["solver"] for more in ({}, physics)]
     assert solvers == ["poles", "iterative"]
 
 
 @pytest.mark.parametrize("basis", [{"basis": "planewaves"}, {"basis": "optimised", "solver": "iterative"}])
 def test_a_spin_may_be_held_empty(basis):
     atoms = Atoms("H2", [[0, 0, 0], [0, 0, 1.0]], cell=[3.5] * 3, pbc=True)
-    atoms.calc = ALBDFT(magmom=-2, accuracy="md", ecut=200, **basis)
+    atoms.calc = pinned(magmom=-2, accuracy="md", ecut=200, **basis)
     assert atoms.get_magnetic_moments() == pytest.approx([-1, -1], abs=3e-3)
     assert atoms.calc.get_fermi_level() == atoms.calc.summary()["spin_fermi_levels"][1]
 
@@ -77,7 +78,12 @@ def test_the_charges_are_hirshfelds_integrals():
     charges = atoms.get_charges()
     up, down = (atoms.calc.get_pseudo_density(spin) * Bohr**3 for spin in range(2))
     grid = UniformGrid(atoms.cell.array / Bohr, up.shape)
-    free = np.array([grid.to_real(LocalTerms(grid, system_from(atoms[[n]], {})).atomic_density()[0]) for n in (0, 1)])
+    free = np.array(
+        [
+            grid.to_real(LocalTerms(grid, system_from(atoms[[n]], pinned_keywords({}))).atomic_density()[0])
+            for n in (0, 1)
+        ]
+    )
     weights = np.abs(free) / np.abs(free).sum(axis=0)
     assert charges == pytest.approx([3, 7] - np.tensordot(weights, up + down, 3) * grid.point_volume, abs=2e-3)
     moments = atoms.get_magnetic_moments()
@@ -95,7 +101,7 @@ def test_the_dipole_of_an_ion_moves_with_it():
 
 def test_a_crystal_has_no_dipole():
     atoms = silicon((1, 1, 1))
-    atoms.calc = ALBDFT(**SMALL)
+    atoms.calc = pinned(**SMALL)
     with pytest.raises(PropertyNotImplementedError):
         atoms.get_dipole_moment()
 
@@ -116,7 +122,7 @@ def test_a_symmetric_slab_has_one_work_function_with_or_without_images():
     found = []
     for electrostatics in ("periodic", "open"):
         atoms = Atoms("Al", cell=[2.7, 2.7, 14], pbc=[1, 1, 0])
-        atoms.calc = ALBDFT(electrostatics=electrostatics, kpts=(2, 2, 1), smearing=0.3, **SMALL)
+        atoms.calc = pinned(electrostatics=electrostatics, kpts=(2, 2, 1), smearing=0.3, **SMALL)
         with warnings.catch_warnings():
             warnings.filterwarnings("error", ".*(dipole|vacuum)")
             atoms.get_potential_energy()

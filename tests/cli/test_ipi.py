@@ -11,9 +11,9 @@ import pytest
 from ase import units
 from ase.build import bulk
 
-from albdft import ALBDFT
 from albdft.cli.main import main
 from albdft.workflows import ipi
+from validation.references import pinned
 
 INPUT = """<simulation verbosity="low">
   <output prefix="out">
@@ -61,7 +61,7 @@ def test_a_path_integral_gets_the_energies_forces_and_virial_of_its_beads(tmp_pa
     virials = []
     for bead in (0, 1):
         atoms = ase.io.read(tmp_path / f"out.x_{bead}.extxyz")
-        atoms.calc = ALBDFT(accuracy="md", scf_tolerance=1e-5)
+        atoms.calc = pinned(accuracy="md", scf_tolerance=1e-5)
         received = ase.io.read(tmp_path / f"out.f_{bead}.extxyz").get_forces()
         assert received == pytest.approx(atoms.get_forces(), abs=0.01)
         energies.append(atoms.get_potential_energy())

@@ -14,7 +14,7 @@ from model_calculators import RememberingEMT, copper
 
 from albdft import workflows
 from albdft.cli.main import main
-from albdft.cli.values import hubbard
+from albdft.cli.values import READERS
 from albdft.runs import calculators
 
 INPUTS = Path(__file__).parents[1] / "data" / "inputs"
@@ -172,7 +172,7 @@ def test_an_option_opens_an_axis_of_a_periodic_file(albdft):
 )
 def test_u_reads_the_same_from_pairs_from_text_and_from_a_table(values, unit):
     pairs = [f"{key.lower()}={u!r}{unit}" for key, u in values.items()]
-    assert [hubbard(form) for form in (pairs, ", ".join(pairs), values)] == [values] * 3
+    assert [READERS["hubbard"](form) for form in (pairs, ", ".join(pairs), values)] == [values] * 3
 
 
 def test_the_default_time_step_of_dgdft(job):

@@ -14,7 +14,7 @@ from scipy.integrate import lebedev_rule
 from scipy.special import erf, spherical_jn
 from systems import SKEW_CELL, system
 
-from albdft.calculator.inputs import system_from
+from albdft.calculator.choices import system_from
 from albdft.calculator.keywords import checked_keywords
 from albdft.model.atom import pseudo_atom
 from albdft.model.functionals import BUILT_IN, functional
@@ -23,7 +23,7 @@ from albdft.model.harmonics import monomials
 from albdft.model.occupations import Filling
 from albdft.model.xc import FUNCTIONALS, evaluate
 from validation.functionals import sample
-from validation.references import DATA
+from validation.references import DATA, pinned_keywords
 
 R = np.arange(0.001, 20, 0.002)
 quick = settings(max_examples=25, deadline=None, derandomize=True)
@@ -136,7 +136,7 @@ def test_a_partly_filled_level_has_its_fermi_level_and_entropy(filling):
 def test_k_meshes_are_those_of_ase(size, gamma):
     atoms = Atoms("H", cell=[3, 3, 3], pbc=True)
     kpts = {"size": size, "gamma": gamma}
-    mesh = system_from(atoms, checked_keywords({"kpts": kpts, "symmetry": False})).kpoints
+    mesh = system_from(atoms, pinned_keywords(checked_keywords({"kpts": kpts, "symmetry": False}))).kpoints
     cells = np.indices((6, 6, 6)).reshape(3, -1)
     expected = np.cos(2 * np.pi * kpts2ndarray(kpts, atoms) @ cells).mean(axis=0)
     assert mesh.weights @ np.cos(2 * np.pi * mesh.points @ cells) == pytest.approx(expected, abs=1e-12)

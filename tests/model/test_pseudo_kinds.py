@@ -25,9 +25,10 @@ from pseudo_samples import (
     upf_with_j,
 )
 
-from albdft import ALBDFT, InputError
+from albdft import InputError
 from albdft.model.pseudofiles.functionals import from_abinit, from_cp2k, from_espresso
 from albdft.model.pseudofiles.loading import chosen_pseudopotential, read_pseudopotential
+from validation.references import pinned
 
 pytestmark = pytest.mark.filterwarnings("error")  # A file that is read in full gives no warning.
 
@@ -173,7 +174,7 @@ def test_no_entry_is_guessed(table, symbol, xc, name, message):
 def test_the_calculator_takes_a_named_entry(table, monkeypatch):
     monkeypatch.chdir(table.parent)
     with pytest.warns(UserWarning, match="GTH-PBE0-Q1 was made with the functional pbe0, and xc is pbe"):
-        ALBDFT(xc="pbe", pseudopotentials={"Na": "POTENTIALS:GTH-PBE0-q1"}).check(bulk("Na"))
+        pinned(xc="pbe", pseudopotentials={"Na": "POTENTIALS:GTH-PBE0-q1"}).check(bulk("Na"))
 
 
 @pytest.mark.parametrize(

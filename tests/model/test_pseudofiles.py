@@ -11,11 +11,12 @@ from hypothesis import strategies as st
 from pseudo_samples import CP2K, HGH, SILICON, G, assert_is_silicon, load, psp8, upf1
 from systems import assert_agree, shared_folder, silicon, solve
 
-from albdft import ALBDFT, InputError
+from albdft import InputError
 from albdft.model.pseudofiles.loading import chosen_pseudopotential
 from albdft.model.tabulated import valence_shells
 from validation.materials import FILE_CASES, deviations
 from validation.pseudo_files import abinit_gth, upf
+from validation.references import pinned
 
 
 @pytest.mark.filterwarnings("ignore:.*was made with")
@@ -105,9 +106,9 @@ def test_a_folder_is_searched_by_name(tmp_path):
         (tmp_path / name).write_text(upf("Si"))
     assert chosen_pseudopotential("Si", "lda", str(tmp_path)).name == "Si_mine.UPF"
     with pytest.warns(UserWarning, match="made with the functional lda, and xc is pbe"):
-        ALBDFT(xc="pbe", pseudopotentials=tmp_path).check(bulk("Si"))
+        pinned(xc="pbe", pseudopotentials=tmp_path).check(bulk("Si"))
     with pytest.raises(InputError, match="no pseudopotential whose name starts with C"):
-        ALBDFT(pseudopotentials=tmp_path).check(bulk("C"))
+        pinned(pseudopotentials=tmp_path).check(bulk("C"))
     (tmp_path / "14si.4.hgh").write_text(HGH)
     with pytest.raises(InputError, match="several files for Si"):
         chosen_pseudopotential("Si", "lda", str(tmp_path))

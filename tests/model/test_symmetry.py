@@ -8,8 +8,8 @@ from ase.dft.kpoints import monkhorst_pack
 from ase.spacegroup import crystal
 from ase.units import GPa
 
-from albdft import ALBDFT
-from albdft.calculator.inputs import system_from
+from albdft.calculator.choices import system_from
+from validation.references import pinned, pinned_keywords
 
 pytestmark = pytest.mark.filterwarnings("ignore::albdft.AccuracyWarning")
 CONVERGED = {"basis": "planewaves", "accuracy": "tight", "scf_tolerance": 1e-7, "smearing": 0.3, "ecut": 130}
@@ -41,7 +41,7 @@ CRYSTALS = {
 
 def calculated(atoms, **keywords):
     atoms = atoms.copy()
-    atoms.calc = ALBDFT(**CONVERGED | keywords)
+    atoms.calc = pinned(**CONVERGED | keywords)
     atoms.get_stress()
     return atoms
 
@@ -51,7 +51,7 @@ def test_symmetry_changes_no_result(name):
     """The cells are such that the translations fit the grid, which would otherwise break the symmetry a little."""
     atoms, rotations = CRYSTALS[name]
     kpts = {"size": (3, 3, 3) if len(atoms) == 2 else (2, 2, 2), "gamma": True}
-    assert len(system_from(atoms, {"kpts": kpts}).symmetry.rotations) == rotations
+    assert len(system_from(atoms, pinned_keywords({"kpts": kpts})).symmetry.rotations) == rotations
     reduced, whole = (calculated(atoms, kpts=kpts, symmetry=symmetry) for symmetry in (True, False))
     assert reduced.get_potential_energy() == pytest.approx(whole.get_potential_energy(), abs=1e-6)
     assert reduced.get_forces() == pytest.approx(whole.get_forces(), abs=2e-5)
@@ -66,7 +66,7 @@ def test_symmetry_changes_no_result(name):
 def test_silicon_has_the_known_numbers_of_special_points(size, gamma, count):
     """Monkhorst and Pack, Phys. Rev. B 13, 5188."""
     atoms = bulk("Si")
-    atoms.calc = ALBDFT(kpts={"size": [size] * 3, "gamma": gamma})
+    atoms.calc = pinned(kpts={"size": [size] * 3, "gamma": gamma})
     assert f"({count} distinct)" in atoms.calc.plan(atoms)["text"]
 
 
@@ -92,7 +92,7 @@ def test_atoms_that_move_to_a_lower_symmetry_get_their_forces():
 
 
 def test_a_wire_keeps_the_axis_that_it_samples():
-    assert not system_from(bulk("Al", cubic=True), {"kpts": (1, 1, 4)}).kpoints.points[:, :2].any()
+    assert not system_from(bulk("Al", cubic=True), pinned_keywords({"kpts": (1, 1, 4)})).kpoints.points[:, :2].any()
 
 
 @pytest.mark.parametrize("size", [(4, 4, 4), (3, 2, 5)])

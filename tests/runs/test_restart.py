@@ -19,11 +19,11 @@ from doomed_run import STAGES, run
 from model_calculators import IteratingEMT, RememberingEMT, copper, read_table
 from systems import silicon
 
-from albdft import ALBDFT
 from albdft.errors import InputError, SCFError
 from albdft.runs.checkpoint import Checkpoint, read_checkpoint, write_checkpoint
 from albdft.runs.files import atomic_path
 from albdft.workflows import RunStopped, Stage, md, relax, resume, scf
+from validation.references import pinned
 
 FORMAT_1 = Path(__file__).parents[1] / "data" / "checkpoint_format1"
 FORMAT_3 = Path(__file__).parent / "checkpoint_format3"
@@ -271,7 +271,7 @@ def test_an_scf_loop_goes_on_from_where_a_signal_stopped_it(tmp_path):
 def test_an_interrupted_ground_state_needs_fewer_steps_than_a_new_one(tmp_path, partition):
     def ground_state(folder, observer):
         atoms = silicon()
-        atoms.calc = ALBDFT(accuracy="md", ecut=80.0, smearing=0.3, scf_tolerance=1e-6, partition=partition)
+        atoms.calc = pinned(accuracy="md", ecut=80.0, smearing=0.3, scf_tolerance=1e-6, partition=partition)
         atoms.calc.observers.append(observer)
         return scf(atoms, folder)
 

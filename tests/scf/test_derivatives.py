@@ -6,7 +6,7 @@ from ase import Atoms
 from ase.stress import voigt_6_to_full_3x3_stress
 from systems import silicon, slope
 
-from albdft import ALBDFT
+from validation.references import pinned
 
 pytestmark = pytest.mark.filterwarnings("ignore::albdft.AccuracyWarning")  # The cutoff is low on purpose.
 
@@ -50,7 +50,7 @@ CASES = {
 def test_force_and_stress(name):
     build, keywords = CASES[name]
     atoms = build()
-    atoms.calc = ALBDFT(**SMALL | keywords)
+    atoms.calc = pinned(**SMALL | keywords)
     by_position = -np.vdot(atoms.get_forces(), DIRECTION)
     by_strain = np.vdot(voigt_6_to_full_3x3_stress(atoms.get_stress()), STRAIN) * atoms.get_volume()
 

@@ -12,9 +12,8 @@ from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 from systems import assert_agree, silicon, slope, solve
 
-from albdft import ALBDFT
 from albdft.model.gth import builtin_pseudopotential
-from validation.references import DATA, reference
+from validation.references import DATA, pinned, reference
 
 SPLIT = {"partition": (1, 1, 2), "accuracy": "md", "ecut": 8 * Hartree, "scf_tolerance": 1e-6}
 
@@ -44,7 +43,7 @@ def test_one_element_matches_abinit(basis, accuracy, energy, force):
     """The preset "md" promises no energy. Its bound is twice what the cutoff may cost a silicon atom."""
     si8 = reference("si8")
     atoms = si8.atoms
-    atoms.calc = ALBDFT(basis=basis, accuracy=accuracy, smearing=si8.smearing)
+    atoms.calc = pinned(basis=basis, accuracy=accuracy, smearing=si8.smearing)
     assert_agree((atoms.get_potential_energy(), atoms.get_forces()), si8.result, energy, force)
     summary = atoms.calc.summary()
     minus_ts = json.loads((DATA / "si8.json").read_text())["minus_ts"] * Hartree
@@ -57,7 +56,7 @@ def test_the_reported_energies_of_one_orbital_follow_from_its_density():
     """Two electrons share the nodeless orbital √(ρ/2), so the kinetic energy is von Weizsäcker's."""
     edge = 6.0  # Bohr
     atoms = Atoms("Be", cell=[edge * Bohr] * 3, pbc=True)
-    atoms.calc = ALBDFT(pseudopotentials={"Be": "q2"}, basis="planewaves", accuracy="tight", ecut=300, smearing=0.01)
+    atoms.calc = pinned(pseudopotentials={"Be": "q2"}, basis="planewaves", accuracy="tight", ecut=300, smearing=0.01)
     atoms.get_potential_energy()
     density = atoms.calc.get_pseudo_density() * Bohr**3
     orbital = np.fft.fftn(np.sqrt(density / 2), norm="forward")
@@ -78,7 +77,7 @@ def test_the_reported_energies_of_one_orbital_follow_from_its_density():
 def test_wires_in_the_adaptive_basis_match_quantum_espresso(name, accuracy, energy, force):
     wire = reference(name)
     atoms = wire.atoms
-    atoms.calc = ALBDFT(accuracy=accuracy, smearing=wire.smearing, basis="adaptive")
+    atoms.calc = pinned(accuracy=accuracy, smearing=wire.smearing, basis="adaptive")
     assert_agree((atoms.get_potential_energy(), atoms.get_forces()), wire.result, energy, force)
     assert atoms.calc.summary()["settings"]["partition"] == [1, 1, len(atoms) // 8]
 
@@ -86,7 +85,7 @@ def test_wires_in_the_adaptive_basis_match_quantum_espresso(name, accuracy, ener
 @pytest.mark.parametrize(("partition", "tolerance"), [((1, 1, 1), 1e-6), ((1, 1, 2), 5e-6)])
 def test_forces_are_derivatives_of_the_free_energy(partition, tolerance):
     atoms = silicon()
-    atoms.calc = ALBDFT(partition=partition, accuracy="tight", smearing=0.5)
+    atoms.calc = pinned(partition=partition, accuracy="tight", smearing=0.5)
     direction = np.random.default_rng(0).normal(size=(len(atoms), 3))
     direction /= np.linalg.norm(direction)
     force = np.vdot(atoms.get_forces(), direction)
@@ -145,7 +144,7 @@ def test_all_solvers_agree(basis, energy):
 def test_empty_elements_and_an_odd_number_of_electrons():
     atoms = Atoms("AlSi", [[0, 0, 2.0], [0.3, 0.2, 4.3]], cell=[3.6, 3.8, 20], pbc=True)
     expected = solve(atoms, partition=(1, 1, 1), accuracy="normal")
-    atoms.calc = ALBDFT(partition=(1, 1, 4), smearing=0.01 * Hartree, accuracy="md", solver="iterative")
+    atoms.calc = pinned(partition=(1, 1, 4), smearing=0.01 * Hartree, accuracy="md", solver="iterative")
     assert_agree((atoms.get_potential_energy(), atoms.get_forces()), expected, 3e-4, 1e-3)
     assert atoms.calc.get_occupation_numbers().sum() == pytest.approx(7)
     sizes = atoms.calc.summary()["basis_sizes"]
@@ -155,7 +154,7 @@ def test_empty_elements_and_an_odd_number_of_electrons():
 @pytest.mark.parametrize("partition", [(1, 1, 1), (1, 1, 2)])
 def test_empty_states_are_added_until_the_highest_is_empty(partition):
     atoms = Atoms("Al2", [[0, 0, 0], [0.2, 0.3, 2.6]], cell=[5, 5, 7], pbc=True)
-    atoms.calc = ALBDFT(partition=partition, smearing=1.0, accuracy="md", ecut=150, solver="iterative")
+    atoms.calc = pinned(partition=partition, smearing=1.0, accuracy="md", ecut=150, solver="iterative")
     atoms.get_potential_energy()
     assert atoms.calc.get_occupation_numbers()[-1] < 3e-4
 

@@ -9,9 +9,10 @@ from ase.build import bulk
 from ase.units import Hartree
 from systems import assert_agree, shared_folder, silicon, solve
 
-from albdft import ALBDFT, InputError
+from albdft import InputError
 from albdft.model.orbitals import atomic_shells
 from albdft.model.pseudofiles.loading import chosen_pseudopotential
+from validation.references import pinned
 
 pytestmark = pytest.mark.filterwarnings("ignore::albdft.AccuracyWarning")
 
@@ -46,12 +47,12 @@ def test_the_solved_atom_has_the_orbitals_of_the_generator():
 )
 def test_a_bad_shell_is_refused(hubbard, cause):
     with pytest.raises(InputError, match=cause):
-        ALBDFT(hubbard=hubbard).check(silicon())
+        pinned(hubbard=hubbard).check(silicon())
 
 
 def test_an_absent_element_gets_a_warning():
     with pytest.warns(UserWarning, match="no such atom"):
-        ALBDFT(hubbard={"Ni": 6}).check(silicon())
+        pinned(hubbard={"Ni": 6}).check(silicon())
 
 
 def test_a_free_atom_has_the_closed_form():
@@ -59,7 +60,7 @@ def test_a_free_atom_has_the_closed_form():
     found = []
     for u in (0.0, 0.3):
         atoms = Atoms("Si", cell=[8.5] * 3)
-        atoms.calc = ALBDFT(hubbard={"Si:p": u}, electrostatics="open", accuracy="md", ecut=200, scf_tolerance=1e-5)
+        atoms.calc = pinned(hubbard={"Si:p": u}, electrostatics="open", accuracy="md", ecut=200, scf_tolerance=1e-5)
         found.append([atoms.get_potential_energy(), atoms.calc.get_eigenvalues()[1]])
     assert np.diff(found, axis=0)[0] == pytest.approx([0.3 * 2 / 3, 0.3 / 6], abs=2e-3)
     (shell,) = atoms.calc.summary()["hubbard_electrons"]
@@ -83,7 +84,7 @@ MAGNET |= {"accuracy": "md", "smearing": 1.0, "scf_tolerance": 3e-4}
 def results(**keywords):
     atoms = silicon((1, 1, 1))
     atoms.symbols[1] = "P"
-    atoms.calc = ALBDFT(**MAGNET | keywords)
+    atoms.calc = pinned(**MAGNET | keywords)
     result = atoms.get_potential_energy(), atoms.get_forces()
     levels, weights = atoms.calc.projected_levels(4)
     return result, [atoms.get_charges(), atoms.get_magnetic_moments()], levels, np.array([*weights.values()])
@@ -122,7 +123,7 @@ def test_the_pole_solver_and_a_single_element_agree_with_the_others():
 
 def test_a_copy_goes_on_as_the_calculator_would():
     atoms = silicon((1, 1, 1))
-    atoms.calc = ALBDFT(hubbard={"Si:p": 4.0}, magmom=1, **SMALL)
+    atoms.calc = pinned(hubbard={"Si:p": 4.0}, magmom=1, **SMALL)
     for _ in range(3):
         atoms.positions[0] += 0.01
         atoms.get_forces()
@@ -134,11 +135,11 @@ def test_a_copy_goes_on_as_the_calculator_would():
 def test_an_unfinished_loop_keeps_its_occupations():
     atoms = silicon((1, 1, 1))
     keywords = SMALL | {"hubbard": {"Si:p": 4.0}}
-    atoms.calc = calculator = ALBDFT(**keywords)
+    atoms.calc = calculator = pinned(**keywords)
     saved = []
     calculator.observers.append(lambda: saved.append(pickle.dumps(calculator.export_progress())))
     energy = atoms.get_potential_energy()
-    resumed = ALBDFT(**keywords)
+    resumed = pinned(**keywords)
     resumed.import_state(atoms, pickle.loads(saved[-1]))
     assert resumed.get_potential_energy(atoms) == pytest.approx(energy, abs=1e-7)
     assert resumed.summary()["scf_steps"] == 1

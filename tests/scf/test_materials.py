@@ -15,10 +15,10 @@ from ase.units import Bohr, GPa, Hartree, fs
 from model_calculators import read_table
 from systems import assert_agree, silicon, slope, solve
 
-from albdft import ALBDFT
 from albdft.cli.main import main
 from validation.accuracy import PROMISES
 from validation.materials import deviations
+from validation.references import pinned
 
 COARSE = {"accuracy": "md", "ecut": 5 * Hartree, "smearing": 0.3}
 TRIPLET = -3.768499  # Ha, from ABINIT 9.6.2 at 25 Ha
@@ -59,7 +59,7 @@ def test_a_k_mesh_equals_the_supercell():
 )
 def test_stress_is_the_derivative_by_strain(keywords):
     atoms = silicon((1, 1, 2 if "partition" in keywords else 1))
-    atoms.calc = ALBDFT(accuracy="tight", smearing=0.5, **keywords)
+    atoms.calc = pinned(accuracy="tight", smearing=0.5, **keywords)
     strain = np.random.default_rng(0).normal(size=(3, 3))
     strain = (strain + strain.T) / np.linalg.norm(strain + strain.T)
     stress = np.vdot(atoms.get_stress(voigt=False), strain)
@@ -74,7 +74,7 @@ def test_stress_is_the_derivative_by_strain(keywords):
 
 def test_ase_relaxes_the_cell():
     atoms = bulk("Si", cubic=True, a=5.4)
-    atoms.calc = ALBDFT(accuracy="md", smearing=0.3)
+    atoms.calc = pinned(accuracy="md", smearing=0.3)
     assert abs(atoms.get_stress()[0]) > 2 * GPa
     assert BFGS(FrechetCellFilter(atoms), logfile=None).run(fmax=0.03, steps=15)
     assert np.abs(atoms.get_stress()).max() < 0.3 * GPa
@@ -90,7 +90,7 @@ def test_ase_relaxes_the_cell():
 )
 def test_the_silicon_atom_is_a_triplet_with_the_energy_of_abinit(keywords):
     atoms = Atoms("Si", [[0, 0, 0.9]], cell=np.array([10, 11, 12]) * Bohr, magmoms=[1.5], pbc=True)
-    atoms.calc = ALBDFT(smearing=0.002 * Hartree, xc="pbe", accuracy="md", **keywords)
+    atoms.calc = pinned(smearing=0.002 * Hartree, xc="pbe", accuracy="md", **keywords)
     assert atoms.get_magnetic_moment() == pytest.approx(2, abs=2e-5)
     assert atoms.get_potential_energy() / Hartree == pytest.approx(TRIPLET, abs=1.5e-4)
 
@@ -98,14 +98,14 @@ def test_the_silicon_atom_is_a_triplet_with_the_energy_of_abinit(keywords):
 @pytest.mark.parametrize("partition", [(1, 1, 1), (1, 1, 2)])
 def test_the_hydrogen_atom_has_an_empty_spin(partition):
     atoms = Atoms("H", [[0, 0, 0.5]], cell=[4.5, 4.5, 4.5], magmoms=[1], pbc=True)
-    atoms.calc = ALBDFT(xc="pbe", accuracy="md", ecut=30 * Hartree, smearing=0.02, partition=partition)
+    atoms.calc = pinned(xc="pbe", accuracy="md", ecut=30 * Hartree, smearing=0.02, partition=partition)
     assert atoms.get_magnetic_moment() == pytest.approx(1, abs=1e-5)
     assert atoms.get_potential_energy() / Hartree == pytest.approx(-0.5, abs=8e-3)  # PBE is nearly exact here
 
 
 def test_ase_runs_at_constant_pressure():
     atoms = silicon((1, 1, 2))
-    atoms.calc = ALBDFT(accuracy="md", smearing=0.3, partition=(1, 1, 2))
+    atoms.calc = pinned(accuracy="md", smearing=0.3, partition=(1, 1, 2))
     atoms.set_momenta(np.random.default_rng(0).normal(size=(4, 3)))
     dynamics = IsotropicMTKNPT(atoms, fs, temperature_K=400, pressure_au=0, tdamp=50 * fs, pdamp=1000 * fs)
     conserved = []
@@ -121,7 +121,7 @@ def test_the_chemical_potential_is_the_derivative_by_the_charge():
     atoms = silicon()
     keywords = COARSE | {"partition": (1, 1, 1), "scf_tolerance": 1e-6}
     by_electrons = slope(lambda added: solve(atoms, charge=1 - added, **keywords)[0], 0.01)
-    atoms.calc = ALBDFT(charge=1, **keywords)
+    atoms.calc = pinned(charge=1, **keywords)
     atoms.get_potential_energy()
     assert atoms.calc.get_occupation_numbers().sum() == pytest.approx(15, abs=1e-8)
     assert by_electrons == pytest.approx(atoms.calc.get_fermi_level(), abs=5e-5)
@@ -130,8 +130,8 @@ def test_the_chemical_potential_is_the_derivative_by_the_charge():
 def test_dispersion_is_that_of_the_package():
     d3 = pytest.importorskip("dftd3.ase")
     with_d3, without, alone = silicon(), silicon(), silicon()
-    with_d3.calc = ALBDFT(xc="pbe", dispersion="d3", **COARSE)
-    without.calc = ALBDFT(xc="pbe", **COARSE)
+    with_d3.calc = pinned(xc="pbe", dispersion="d3", **COARSE)
+    without.calc = pinned(xc="pbe", **COARSE)
     alone.calc = d3.DFTD3(method="PBE", damping="d3bj")
     for quantity in (Atoms.get_potential_energy, Atoms.get_forces, Atoms.get_stress):
         assert quantity(with_d3) - quantity(without) == pytest.approx(quantity(alone), abs=1e-6)

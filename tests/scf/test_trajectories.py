@@ -12,7 +12,6 @@ from hypothesis import strategies as st
 from scipy.stats import ortho_group
 from systems import SKEW_CELL, assert_agree, silicon, slope, solve
 
-from albdft import ALBDFT
 from albdft.basis import extrapolation
 from albdft.basis.extrapolation import ColumnHistory, History, geometry_tangent, prediction_for, reversible_weights
 from albdft.basis.optimised.basis import OptimisedBasis
@@ -22,6 +21,7 @@ from albdft.parallel.communicator import Communicator
 from albdft.scf.pace import Pace
 from albdft.scf.path_force import path_force
 from albdft.workflows import Stage, md, resume
+from validation.references import pinned
 
 SPLIT = {"accuracy": "md", "basis": "optimised", "partition": (1, 1, 2), "smearing": 0.01 * units.Hartree}
 
@@ -71,7 +71,7 @@ def test_the_path_force_does_the_given_work_but_stays_within_the_promise():
 @pytest.mark.parametrize("kpts", [(1, 1, 1), (1, 1, 3)], ids=str)
 def test_the_pulay_work_is_the_derivative_of_the_band_energy_by_the_basis(kpts):
     atoms = silicon()
-    atoms.calc = ALBDFT(**SPLIT, kpts=kpts, basis_per_atom=6, symmetry=False)
+    atoms.calc = pinned(**SPLIT, kpts=kpts, basis_per_atom=6, symmetry=False)
     atoms.get_forces()
     basis = atoms.calc._engine._basis.functions
     outcome = atoms.calc._engine._last[0]
@@ -102,7 +102,7 @@ def test_the_forces_do_not_depend_on_how_the_history_mixes_the_states():
 
     def last_forces(is_mixed):
         atoms = silicon()
-        atoms.calc = ALBDFT(**SPLIT, solver="iterative")
+        atoms.calc = pinned(**SPLIT, solver="iterative")
         for _ in range(6):
             atoms.get_forces()
             atoms.positions += velocities
@@ -126,7 +126,7 @@ def test_a_failed_check_adds_a_step_and_comes_again_soon():
 
 def test_under_ases_integrator_the_forces_survive_a_new_step_and_a_jump():
     atoms = silicon()
-    atoms.calc = ALBDFT(**SPLIT)
+    atoms.calc = pinned(**SPLIT)
     momenta = np.random.default_rng(0).normal(size=(4, 3))
     atoms.set_momenta(momenta - momenta.mean(axis=0))
 
@@ -149,7 +149,7 @@ def test_under_ases_integrator_the_forces_survive_a_new_step_and_a_jump():
 def test_a_resumed_run_at_constant_pressure_follows_the_whole_one(tmp_path, basis):
     def run(name, steps):
         atoms = silicon()
-        atoms.calc = ALBDFT(symmetry=False, **basis)
+        atoms.calc = pinned(symmetry=False, **basis)
         stage = Stage(steps=steps, temperature_K=900, pressure_GPa=1, barostat="full", barostat_time_fs=200)
         return md(atoms, tmp_path / name, stage)
 
@@ -163,7 +163,7 @@ def test_a_resumed_run_at_constant_pressure_follows_the_whole_one(tmp_path, basi
 
 def test_at_the_presets_cutoff_the_stress_of_planewaves_is_the_slope_of_the_energy():
     atoms = silicon((1, 1, 1))
-    atoms.calc = ALBDFT(accuracy="md", basis="planewaves", scf_tolerance=1e-7)
+    atoms.calc = pinned(accuracy="md", basis="planewaves", scf_tolerance=1e-7)
     stress = atoms.get_stress()[:3].sum()
 
     def energy(strain):
@@ -176,7 +176,7 @@ def test_at_the_presets_cutoff_the_stress_of_planewaves_is_the_slope_of_the_ener
 
 @pytest.mark.filterwarnings("error:penalty", "ignore::albdft.AccuracyWarning")
 def test_a_skew_cell_that_shrinks_gets_a_larger_penalty():
-    calculator = ALBDFT(accuracy="md", basis="optimised", partition=(2, 2, 2), ecut=100)
+    calculator = pinned(accuracy="md", basis="optimised", partition=(2, 2, 2), ecut=100)
     penalties = []
     for lattice_constant in (5.55, 5.53, 5.3):
         calculator.get_potential_energy(bulk("Si", a=lattice_constant))
@@ -187,7 +187,7 @@ def test_a_skew_cell_that_shrinks_gets_a_larger_penalty():
 @pytest.mark.filterwarnings("ignore::albdft.AccuracyWarning")
 def test_a_check_finds_a_basis_that_has_fallen_behind_and_mends_it(monkeypatch):
     atoms = silicon()
-    atoms.calc = ALBDFT(**SPLIT)
+    atoms.calc = pinned(**SPLIT)
     atoms.get_forces()
     step = np.random.default_rng(0).normal(scale=0.015, size=(4, 3))
 
@@ -213,7 +213,7 @@ def test_a_check_finds_a_basis_that_has_fallen_behind_and_mends_it(monkeypatch):
 def test_the_basis_keeps_out_of_the_rows_that_stand_for_no_function():
     """Along an axis that is not split, the second χ is sin 0. A function that decays into it is lost."""
     atoms = silicon()
-    atoms.calc = ALBDFT(**SPLIT)
+    atoms.calc = pinned(**SPLIT)
     atoms.get_forces()
     state = atoms.calc.export_state()
     functions = state["basis/0/functions/0"].reshape(*state["settings/box"], -1)

@@ -8,7 +8,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from systems import HYDROGEN_ROW, allow_shortcuts, assert_agree, hydrogen_row
 
-from albdft import ALBDFT
 from albdft.dg.matrix import BlockHamiltonian
 from albdft.grids.partition import Partition
 from albdft.model.occupations import Filling
@@ -21,6 +20,7 @@ from albdft.solvers.iterative import IterativeSolver
 from albdft.solvers.panels import PanelMatrix
 from albdft.solvers.shortcuts import Shortcuts
 from albdft.solvers.strips import WIDTH, Strips, significant, spatial_order, strip_count
+from validation.references import pinned
 
 pytestmark = pytest.mark.filterwarnings("ignore::albdft.AccuracyWarning")  # the cutoff is low on purpose
 
@@ -151,7 +151,7 @@ def test_a_state_that_falls_below_the_occupied_ones_is_found(solver):
 
 def moving_row(log, **keywords):
     atoms = hydrogen_row()
-    atoms.calc = ALBDFT(**HYDROGEN_ROW, log=log, **keywords)
+    atoms.calc = pinned(**HYDROGEN_ROW, log=log, **keywords)
     results = []
     for seed in 2, 3:
         results.append((atoms.get_potential_energy(), atoms.get_forces()))

@@ -12,8 +12,8 @@ from ase.optimize import BFGS
 from ase.parallel import world
 from systems import HYDROGEN_ROW, allow_shortcuts, basis, hydrogen_row, operators, silicon, system
 
-from albdft import ALBDFT, AccuracyWarning
-from albdft.calculator.inputs import system_from
+from albdft import AccuracyWarning
+from albdft.calculator.choices import system_from
 from albdft.grids.uniform import UniformGrid
 from albdft.model.kpoints import KMesh
 from albdft.model.occupations import Filling
@@ -30,6 +30,7 @@ from albdft.solvers.iterative import IterativeSolver
 from albdft.solvers.poles import PoleSolver
 from albdft.solvers.selected_inversion import SelectedInverse, are_above, green_functions
 from albdft.terms.local_terms import LocalTerms
+from validation.references import pinned, pinned_keywords
 
 SMALL = {"accuracy": "md", "ecut": 110.0, "smearing": 0.3, "scf_tolerance": 1e-6, "partition": (1, 1, 3)}
 ADAPTIVE = {"buffer": 2.0}
@@ -50,7 +51,7 @@ CASES = {
 def calculate(folder, *names):
     for name in names:
         atoms = silicon()
-        atoms.calc = ALBDFT(**SMALL | CASES[name])
+        atoms.calc = pinned(**SMALL | CASES[name])
         BFGS(atoms, logfile=folder / f"{name}.log").run(steps=1)
         atoms.get_stress()
         atoms.info |= {key: atoms.calc.summary()[key] for key in ("force_error_parts", "basis_sizes")}
@@ -68,21 +69,21 @@ def take_shortcuts(folder):
             ("si", silicon(), SMALL | {"scf_tolerance": 1e-4}),
             ("hydrogen", hydrogen_row(), HYDROGEN_ROW),
         ):
-            atoms.calc = ALBDFT(**keywords | {"log": folder / f"{name}.log"})
+            atoms.calc = pinned(**keywords | {"log": folder / f"{name}.log"})
             atoms.get_forces()
             ase.io.write(folder / f"{name}.traj", atoms)
 
 
 def fail_on_one_rank(folder):
     atoms = silicon()
-    atoms.calc = ALBDFT(**SMALL)
+    atoms.calc = pinned(**SMALL)
     atoms.calc.observers.append(lambda: 1 / (world.rank - 1))
     atoms.get_forces()
 
 
 def differ(folder):
     atoms = silicon(seed=world.rank)
-    atoms.calc = ALBDFT(**SMALL)
+    atoms.calc = pinned(**SMALL)
     atoms.get_forces()
 
 
@@ -201,7 +202,7 @@ def share_out(folder):
     assert_ritz_vectors(ranks, 330, np.complex128, 1e-10)
     for count in 100, 330:
         assert_nearest_rotation(ranks, count, np.float32, 1e-5)
-    atoms = system_from(silicon(), {"xc": "pbe"})
+    atoms = system_from(silicon(), pinned_keywords({"xc": "pbe"}))
     found = []
     for sharers in (None, ranks):
         grid, finer = (UniformGrid(atoms.structure.cell, shape, sharers) for shape in ((3, 3, 20), (8, 9, 24)))

@@ -9,7 +9,7 @@ import pytest
 from ase import Atoms
 from ase.units import Hartree
 
-from albdft import ALBDFT, InputError
+from albdft import InputError
 from albdft.basis.adaptive.generator import BasisGenerator
 from albdft.dg.operators import Operators
 from albdft.grids.discretization import wave_discretization
@@ -24,7 +24,7 @@ from albdft.planning import choice
 from albdft.solvers import shortcuts
 from albdft.terms.local_terms import LocalTerms
 from albdft.terms.nonlocal_potential import NonlocalPotential
-from validation.references import errors, read_cell
+from validation.references import errors, pinned, read_cell
 
 SKEW_CELL = np.array([[6.5, 0.4, -0.3], [1.5, 7.0, 0.6], [-1.1, 2.0, 9.0]])
 HYDROGEN_ROW = {"accuracy": "md", "ecut": 160.0, "smearing": 0.05, "partition": (1, 1, 32), "scf_tolerance": 1e-4}
@@ -57,7 +57,7 @@ def allow_shortcuts(monkeypatch):
 def solve(atoms, **keywords):
     """Return the free energy and the forces, in eV and Å."""
     atoms = atoms.copy()
-    atoms.calc = ALBDFT(**{"smearing": 0.01 * Hartree} | keywords)
+    atoms.calc = pinned(**{"smearing": 0.01 * Hartree} | keywords)
     return atoms.get_potential_energy(), atoms.get_forces()
 
 

@@ -11,6 +11,7 @@ from systems import silicon
 
 from albdft import ALBDFT, InputError, SCFError
 from albdft.workflows import RunStopped, converge, resume
+from validation.references import pinned
 
 PROMISE = 1e-3 * Ha / Bohr
 PLANEWAVE_SHARE = 1.5  # of the promise, by which planewaves differ from the best run
@@ -112,7 +113,7 @@ def test_a_stopped_study_resumes_without_repeating_a_run(study, tmp_path):
 )
 def test_bad_ladders_are_refused_before_any_run(keywords, options, message, study, tmp_path):
     with pytest.raises(InputError, match=message):
-        study(ALBDFT(**keywords), **options)
+        study(pinned(**keywords), **options)
     assert not (tmp_path / "run").exists()
 
 
@@ -122,7 +123,7 @@ def test_bad_ladders_are_refused_before_any_run(keywords, options, message, stud
 )
 def test_default_ladders_surround_the_settings_of_the_preset(keywords, sizes, tmp_path):
     atoms = bulk("Si")
-    atoms.calc = ALBDFT(**keywords)
+    atoms.calc = pinned(**keywords)
     job = converge(atoms, tmp_path / "run", dry_run=True)["job"]
     assert job["ecut_ladder"][2] == pytest.approx(atoms.calc.check(atoms)["ecut"])
     assert (len(job["ecut_ladder"]), len(job["basis_ladder"])) == (5, sizes)

@@ -88,6 +88,13 @@ class Estimate:
         return {name: float(errors[worst]) for name, errors in self.by_cause.items()}
 
 
+class MissingEnergy(NamedTuple):
+    """By how much a complete basis would lower the energy, and the share of that which is in doubt."""
+
+    energy: float
+    doubt: float
+
+
 class LocalBands(NamedTuple):
     """The levels at each k-point, with orbitals that are given in the functions of the `operators`."""
 
@@ -109,6 +116,9 @@ class Judged(Protocol):
 
     def estimate(self, outcome: Outcome, terms: LocalTerms) -> Estimate:
         """Return the estimated error of the forces."""
+
+    def missing_energy(self, outcome: Outcome) -> MissingEnergy:
+        """Return what the cutoff and the size of the basis cost. It follows `estimate`."""
 
     def refine(self, estimate: Estimate) -> bool:
         """Prepare a better basis for the next step, if the estimate asks for one and it would help."""

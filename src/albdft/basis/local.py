@@ -5,7 +5,16 @@ from dataclasses import replace
 import numpy as np
 
 from albdft.basis.extrapolation import ColumnHistory, Prediction
-from albdft.basis.interface import Adaptation, Carry, Estimate, LocalFunctions, Occupied, Outcome, Transition
+from albdft.basis.interface import (
+    Adaptation,
+    Carry,
+    Estimate,
+    LocalFunctions,
+    MissingEnergy,
+    Occupied,
+    Outcome,
+    Transition,
+)
 from albdft.basis.settings import Settings
 from albdft.basis.states import iterated_states
 from albdft.basis.stored import State, Stored, column_history, history, named_history, section, under
@@ -173,6 +182,9 @@ class SolvedLocalBasis:
             occupied = outcome.occupied._replace(matrices=self._by_spin(channels), channels=channels)
             outcome = replace(outcome, occupied=occupied, density=self.density(occupied))
         return self.functions.estimate(outcome, terms)
+
+    def missing_energy(self, outcome: Outcome) -> MissingEnergy:
+        return self.functions.missing_energy(outcome)
 
     def refine(self, estimate: Estimate) -> bool:
         return self.functions.refine(estimate)

@@ -48,13 +48,9 @@ class Settings:
         A local basis is made for all of them together, so it cannot leave any out. Its elements break the symmetry a
         little, so that symmetrised forces would not be the derivative of its energy.
         """
-        mesh = system.kpoints
-        rotations = mesh.rotations if self.symmetry else None
-        is_reduced = self.basis == "planewaves"
-        symmetry = system.symmetry if self.symmetry and is_reduced else None
-        if mesh.rotations is rotations and mesh.is_reduced == is_reduced and system.symmetry is symmetry:
+        if system.symmetry is None or (self.symmetry and self.basis == "planewaves"):
             return system
-        return replace(system, symmetry=symmetry, kpoints=replace(mesh, rotations=rotations, is_reduced=is_reduced))
+        return replace(system, symmetry=None, crystal_symmetry=None, kpoints=replace(system.kpoints, rotations=None))
 
     def partition_of(self, cell: np.ndarray) -> Partition:
         return Partition(cell, self.partition, self.buffer, self.sampled)

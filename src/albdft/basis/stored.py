@@ -13,7 +13,8 @@ from albdft.errors import InputError
 from albdft.parallel.communicator import Communicator
 
 # Format 2 added the optimised basis, planewaves and symmetry. Format 3 keeps each history in one gauge.
-STATE_FORMAT = 3
+# Format 4 has the choices of the first geometry, and the energy that the basis misses.
+STATE_FORMAT = 4
 _BASES = ("optimised", "adaptive", "planewaves")
 _SOLVERS = ("dense", "iterative", "poles")
 
@@ -74,10 +75,15 @@ def settings_to_arrays(settings: Settings) -> State:
     return {"format": np.array(STATE_FORMAT)} | under("settings", arrays)
 
 
-def settings_from_arrays(state: Stored, aims: dict[str, Any]) -> Settings:
+def format_of(state: Stored) -> int:
     version = np.array(state.get("format")).tolist()
     if version not in range(1, STATE_FORMAT + 1):
         raise InputError(f"the stored state has format {version}; this albdft reads 1 to {STATE_FORMAT}")
+    return version
+
+
+def settings_from_arrays(state: Stored, aims: dict[str, Any]) -> Settings:
+    version = format_of(state)
     values: dict[str, Any] = {"basis_per_atom": None, "penalty": None}
     for name, array in section("settings", state).items():
         values[name] = tuple(array.tolist()) if array.ndim else array.item()

@@ -4,9 +4,8 @@ import time
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from copy import deepcopy
-from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TextIO
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from ase import Atoms
@@ -16,21 +15,20 @@ from ase.stress import full_3x3_to_voigt_6_stress
 from ase.units import Bohr, Hartree
 
 from albdft.basis.settings import Settings
-from albdft.basis.stored import settings_from_arrays, settings_to_arrays
-from albdft.calculator import boundaries, log_text, populations
-from albdft.calculator.inputs import doubts, not_periodic, request_from, system_from
-from albdft.calculator.keywords import DEFAULTS, checked_keywords
-from albdft.calculator.plan import Plan
-from albdft.calculator.summary import ase_results, estimated_error, settings_used, summarise
-from albdft.errors import AccuracyWarning, InputError, SCFError
+from albdft.basis.stored import STATE_FORMAT, format_of
+from albdft.calculator import boundaries, log_text, migration, populations
+from albdft.calculator.choices import first_system
+from albdft.calculator.driver import Driver
+from albdft.calculator.inputs import doubts, not_periodic, request_from, stated_system
+from albdft.calculator.keywords import checked_keywords
+from albdft.calculator.plan import Plan, require_least_memory
+from albdft.calculator.report import Log, Report
+from albdft.calculator.summary import ase_results, energy_errors, estimated_error, settings_used, summarise
+from albdft.errors import AccuracyWarning, InputError
+from albdft.model.gth import table
 from albdft.model.system import System
 from albdft.parallel.communicator import Communicator
-from albdft.parallel.limits import installed_bytes
-from albdft.parallel.monitor import Monitor
 from albdft.parallel.world import world
-from albdft.planning.memory import expected_bytes
-from albdft.planning.optimised_settings import finer_settings
-from albdft.planning.strain import still_serve
 from albdft.scf.engine import Engine
 from albdft.scf.results import GroundState, Step
 
@@ -38,9 +36,7 @@ if TYPE_CHECKING:
     from ase.dft.kpoints import BandPath
     from ase.spectrum.band_structure import BandStructure
 
-_MOST_FINER_GRIDS = 2
-_FIRST_SIGN_OF_LIFE = 60.0  # seconds
-
+_NOTICEABLE = 1e-4  # Hartree
 _WORLD = world()  # starts MPI now, before the user's script writes a file through ASE
 
 
@@ -87,21 +83,31 @@ class ALBDFT(BaseCalculator, GetOutputsMixin):
 
     implemented_properties = ["energy", "free_energy", "forces", "stress", "magmom", *populations.PROPERTIES]
 
-    def __init__(self, *, log: str | Path | TextIO | None = None, verbose: bool = False, **keywords: Any) -> None:
+    def __init__(self, *, log: Log = None, verbose: bool = False, **keywords: Any) -> None:
         super().__init__(checked_keywords(keywords))
-        self.log = log
-        self.verbose = verbose
         self.observers: list[Callable[[], None]] = []  # called after every SCF step
         self._ranks = _WORLD
-        self._monitor = Monitor(self._write_progress, self._write)
-        self._last_line_at = time.perf_counter()
-        self._patience = _FIRST_SIGN_OF_LIFE
-        self._engine: Engine | None = None
-        self._running: Engine | None = None  # during its SCF loop
-        self._engine_parameters: dict[str, Any] = {}
+        self._report = Report(log, verbose, self._ranks)
+        self._driver: Driver | None = None
+        self._is_running = False  # an SCF loop
         self._summary: dict[str, Any] = {}
         self._state: GroundState | None = None
-        self._warned: list[type[Warning]] = []
+
+    @property
+    def log(self) -> Log:
+        return self._report.log
+
+    @log.setter
+    def log(self, log: Log) -> None:
+        self._report.log = log
+
+    @property
+    def verbose(self) -> bool:
+        return self._report.verbose
+
+    @verbose.setter
+    def verbose(self, verbose: bool) -> None:
+        self._report.verbose = verbose
 
     def set(self, **keywords: Any) -> None:
         """Change keywords. None restores a default."""
@@ -113,10 +119,11 @@ class ALBDFT(BaseCalculator, GetOutputsMixin):
 
     def check(self, atoms: Atoms) -> dict[str, Any]:
         """Return the settings for these atoms, or raise `InputError` now if anything would stop their calculation."""
-        system = self._system(atoms)
-        plan = self._plan(system)
+        stated = self._stated(atoms)
+        require_least_memory(stated, self._ranks)
+        plan = self._plan(stated)
         plan.require_memory()
-        return self._settings_used(system, plan.settings)
+        return self._settings_used(plan.system, plan.settings)
 
     def plan(self, atoms: Atoms, moving: bool = False) -> dict[str, Any]:
         """Return the `settings`, `memory_GB` on each rank, rough `seconds`, and all that as `text`.
@@ -124,10 +131,9 @@ class ALBDFT(BaseCalculator, GetOutputsMixin):
         Nothing is calculated, so the job may be too large for this machine. For `moving` atoms the memory holds the
         warm start too, and `warm_seconds` is the time of each later geometry.
         """
-        system = self._system(atoms)
-        plan = self._plan(system)
+        plan = self._plan(self._stated(atoms))
         found = {
-            "settings": self._settings_used(system, plan.settings),
+            "settings": self._settings_used(plan.system, plan.settings),
             "memory_GB": plan.bytes(moving) / 1e9,
             "seconds": plan.seconds,
             "text": plan.text(atoms, moving, with_time=True),
@@ -213,8 +219,7 @@ class ALBDFT(BaseCalculator, GetOutputsMixin):
 
     def export_share(self, is_running: bool) -> dict[str, np.ndarray]:
         """Return this rank's share of `export_progress` or of `export_state`. Every rank must call it."""
-        engine = self._running if is_running else self._engine
-        return {} if engine is None else settings_to_arrays(engine.settings) | engine.export_state()
+        return self._driver.export_share() if self._driver and is_running == self._is_running else {}
 
     def _gathered(self, share: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         shares = self._ranks.gather(share) if share else []
@@ -224,178 +229,102 @@ class ALBDFT(BaseCalculator, GetOutputsMixin):
         """Return what a copy needs to go on. It has no observers, and no log if that is an open stream."""
         log = self.log if isinstance(self.log, str | Path) else None
         options = self.parameters | {"log": log, "verbose": self.verbose}
-        is_current = self._ranks.size == 1 and self.parameters == self._engine_parameters
+        is_current = self._ranks.size == 1 and self._driver is not None and self._driver.keywords == self.parameters
         warm_start = self.export_state() if is_current and self.results else {}
         kept = {"atoms": self.atoms, "results": self.results, "_summary": self._summary}
-        return {"options": options, "warm_start": warm_start, "kept": kept}
+        return {"format": STATE_FORMAT, "options": options, "warm_start": warm_start, "kept": kept}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         ALBDFT.__init__(self, **state["options"])
-        self.import_state(state["kept"]["atoms"], state["warm_start"])
+        atoms = state["kept"]["atoms"]
+        if "format" not in state:
+            self.set(**migration.with_earlier_defaults(self.parameters, atoms.symbols if atoms else table()["lda"]))
+        else:
+            format_of(state)  # refuses a later one
+        self.import_state(atoms, state["warm_start"])
         vars(self).update(state["kept"])
 
     def import_state(self, atoms: Atoms, state: Mapping[str, np.ndarray]) -> None:
         """Go on from `export_state` of a calculator with the same keywords, which last saw these atoms."""
-        self._engine = None
+        self._driver = None
         self.results = {}
         if not state:
             return
-        request = request_from(self.parameters)
-        settings = settings_from_arrays(state, request.aims)
-        engine = self._new_engine(atoms, Plan(self._system(atoms), request, [settings], self._ranks))
-        engine.import_state(state)
-        self._engine = engine
+        if format_of(state) <= migration.LAST_WITH_EARLIER_DEFAULTS:
+            self.set(**migration.with_earlier_defaults(self.parameters, atoms.symbols))
+        driver = self._new_driver(atoms, self._stated(atoms))
+        driver.import_state(atoms, state)
+        self._driver = driver
 
     def _solved(self) -> tuple[Engine, GroundState]:
-        if self._engine is None or self._state is None or not self.results:
+        if self._driver is None or self._driver.engine is None or self._state is None or not self.results:
             raise PropertyNotPresent("nothing has been calculated yet")
-        return self._engine, self._state
+        return self._driver.engine, self._state
 
     def _find_ground_state(self, atoms: Atoms) -> None:
         start = time.perf_counter()
-        self._monitor.seconds.clear()
+        report = self._report
+        report.monitor.seconds.clear()
         self._summary = {}
         self._state = None
         self.results = {}
-        system = self._system(_same_on_all_ranks(atoms, self._ranks))
-        last_settings = self._engine.settings if self._engine and not self._engine.is_cold else None
-        engine = self._engine_for(atoms, system)
+        atoms = _same_on_all_ranks(atoms, self._ranks)
+        stated = self._stated(atoms)
+        require_least_memory(stated, self._ranks)
+        if self._driver is None or not self._driver.continues_to(atoms, stated, self.parameters):
+            self._driver = self._new_driver(atoms, stated)
 
         def observe(step: Step) -> None:
-            self._write(log_text.step_line(step, time.perf_counter() - start, self.verbose))
+            report.write(log_text.step_line(step, time.perf_counter() - start, self.verbose))
             for observer in self.observers:
                 observer()
 
-        engine, state = self._converge_warm_or_cold(engine, system, observe)
-        # Only a first geometry may get a finer grid. Later, the step in the energy would disturb the job.
-        for _ in range(0 if engine.settings is last_settings else _MOST_FINER_GRIDS):
-            finer = finer_settings(system, request_from(self.parameters), engine.settings, state.estimate)
-            if finer is None or not self._fits_on_all_ranks(system, finer):
-                break
-            self._write(f"the estimated error asks for a cutoff of {finer.cutoff * Hartree:.0f} eV")
-            engine = Engine(system, finer, self._ranks, self._monitor, engine)
-            state = self._converge(engine, system, observe)
-        self._engine = engine
+        self._is_running = True
+        try:
+            engine, state = self._driver.ground_state(atoms, stated, observe)
+        except BaseException:
+            self._driver = None
+            raise
+        finally:
+            self._is_running = False
         self._state = state
-        seconds = {**self._monitor.seconds, "total": time.perf_counter() - start}
+        system = engine.system
+        seconds = {**report.monitor.seconds, "total": time.perf_counter() - start}
         used = self._settings_used(system, engine.settings)
         self._summary = summarise(system, state, used, seconds) | estimated_error(state, engine.settings)
-        self.results = ase_results(engine.system, state)
+        self._summary |= energy_errors(system, state, engine.settings, used["accuracy"])
         self._summary["work_functions"] = boundaries.work_functions(system, state, not_periodic(atoms))
+        self.results = ase_results(system, state)
         self._report_result()
-        self._warn_once(boundaries.faults(system, state, not_periodic(atoms)), UserWarning)
-
-    def _converge_warm_or_cold(
-        self, engine: Engine, system: System, observe: Callable[[Step], None]
-    ) -> tuple[Engine, GroundState]:
-        """Return the ground state with its engine, which is a new one if a warm start has gone astray."""
-        if not engine.is_cold:
-            try:
-                state = self._converge(engine, system, observe)
-            except SCFError as error:
-                self._write(str(error))
-            else:
-                if not engine.has_lost_moments:
-                    return engine, state
-                self._write("the magnetic moments have died away")
-            self._write("starting again from free atoms")
-            engine = Engine(system, engine.settings, self._ranks, self._monitor)
-        return engine, self._converge(engine, system, observe)
-
-    def _converge(self, engine: Engine, system: System, observe: Callable[[Step], None]) -> GroundState:
-        self._write(f"\n{log_text.STEP_HEADING}")
-        self._running = engine
-        try:
-            return engine.ground_state(system, observe)
-        finally:
-            self._running = None
+        report.warn(boundaries.faults(system, state, not_periodic(atoms)), topic="boundaries")
+        if system.smearing > stated.smearing and state.energies.entropy_term < -_NOTICEABLE:
+            report.warn(log_text.widened_smearing(self._summary), topic="smearing")
 
     def _report_result(self) -> None:
+        report = self._report
         if self.verbose:
-            self._write(f"\n{log_text.details(self._summary)}")
-        self._write(f"\n{log_text.result(self._summary)}\n")
+            report.write(f"\n{log_text.details(self._summary)}")
+        report.write(f"\n{log_text.result(self._summary)}\n")
         if not self._summary["meets_accuracy"]:
-            self._warn_once(log_text.missed_accuracy(self._summary), AccuracyWarning)
+            report.warn(log_text.missed_accuracy(self._summary), AccuracyWarning, topic="forces")
+        report.warn(log_text.missed_sampling(self._summary), topic="sampling")
 
-    def _warn_once(self, message: str, category: type[Warning]) -> None:
-        """Warn if there is a message, but not at every step of a run."""
-        if message and category not in self._warned and self._ranks.rank == 0:
-            self._warned.append(category)
-            warnings.warn(message, category, stacklevel=1)
+    def _new_driver(self, atoms: Atoms, stated: System) -> Driver:
+        self._report.forget_warnings()
+        return Driver(atoms, stated, self.todict(), self._ranks, self._report)
 
-    def _system(self, atoms: Atoms) -> System:
-        system = system_from(atoms, self.parameters)
+    def _stated(self, atoms: Atoms) -> System:
+        stated = stated_system(atoms, self.parameters)
         if self._ranks.rank == 0:
-            for message in doubts(atoms, self.parameters, system):
+            for message in doubts(atoms, self.parameters, stated):
                 warnings.warn(message, stacklevel=1)
-        return system
+        return stated
 
-    def _plan(self, system: System) -> Plan:
-        return Plan.cheapest(system, request_from(self.parameters), self._ranks)
-
-    def _fits_on_all_ranks(self, system: System, settings: Settings) -> bool:
-        fits = expected_bytes(system, settings, self._ranks) < installed_bytes(self._ranks.ranks_on_node)
-        return all(self._ranks.all_gather(fits))
-
-    def _engine_for(self, atoms: Atoms, system: System) -> Engine:
-        """Return the last engine, or one with its settings if only the geometry has changed, or else a new one."""
-        engine = self._engine
-        self._engine = None  # an engine that raises is not used again
-        if engine is not None and self._is_same_problem(engine.system, system):
-            is_warm = engine.is_near(system) and not engine.has_lost_moments
-            if is_warm and engine.serves(system):
-                return engine
-            if still_serve(engine.settings, system.structure.cell):
-                return Engine(system, engine.settings, self._ranks, self._monitor, engine if is_warm else None)
-        del engine  # frees its memory for the new one
-        plan = self._plan(system)
-        plan.require_memory()
-        return self._new_engine(atoms, plan)
-
-    def _new_engine(self, atoms: Atoms, plan: Plan) -> Engine:
-        self._write(plan.text(atoms))
-        self._engine_parameters = self.todict()
-        self._warned = []
-        cell = plan.settings.sizing_cell(plan.system.structure.cell)
-        settings = replace(plan.settings, settled_cell=tuple(cell.ravel().tolist()))
-        return Engine(plan.system, settings, self._ranks, self._monitor)
-
-    def _is_same_problem(self, old: System, new: System) -> bool:
-        """Return whether nothing but the geometry has changed since the engine was made."""
-        same_atoms = old.structure.symbols == new.structure.symbols and old.pseudopotentials == new.pseudopotentials
-        same_moments = np.array_equal(np.asarray(old.moments), np.asarray(new.moments))
-        same_axes = old.kpoints.shifted == new.kpoints.shifted and old.open_axes == new.open_axes
-        return same_atoms and same_moments and same_axes and self.parameters == self._engine_parameters
-
-    @property
-    def _accuracy(self) -> str:
-        return self.parameters.get("accuracy", DEFAULTS["accuracy"])
+    def _plan(self, stated: System) -> Plan:
+        return Plan.cheapest(first_system(stated, self.parameters), stated, self.parameters, self._ranks)
 
     def _settings_used(self, system: System, settings: Settings) -> dict[str, Any]:
-        return settings_used(system, settings, self._accuracy, self._ranks)
-
-    def _write(self, text: str) -> None:
-        self._last_line_at = time.perf_counter()
-        self._patience = _FIRST_SIGN_OF_LIFE
-        self._print(text)
-
-    def _write_progress(self, text: str) -> None:
-        """Log the progress of a long stage: all of it if verbose, else 1, 2, 4, ... minutes after the last line."""
-        waited = time.perf_counter() - self._last_line_at
-        if self.verbose or waited >= self._patience:
-            self._patience = 2 * waited
-            self._print(text)
-
-    def _print(self, text: str) -> None:
-        if self.log is None or self._ranks.rank > 0:
-            return
-        if self.log == "-":
-            print(text, flush=True)
-        elif isinstance(self.log, str | Path):
-            with open(self.log, "a", encoding="utf-8") as stream:
-                print(text, file=stream)
-        else:
-            print(text, file=self.log, flush=True)
+        return settings_used(system, settings, request_from(self.parameters), self._ranks)
 
     def _outputmixin_get_results(self) -> dict[str, Any]:
         return self.results

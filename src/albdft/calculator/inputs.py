@@ -9,48 +9,56 @@ from ase import Atoms
 from ase.units import Bohr, Hartree
 
 from albdft.calculator.boundaries import charged_images
-from albdft.calculator.keywords import DEFAULTS, k_mesh
+from albdft.calculator.keywords import DEFAULTS
+from albdft.calculator.kpts import AUTO, given_mesh
 from albdft.errors import InputError
+from albdft.model.elements import metal_count, must_be_metallic
 from albdft.model.functionals import functional
 from albdft.model.hubbard import hubbard_shells
 from albdft.model.kpoints import KMesh
 from albdft.model.pseudofiles.functionals import libxc_numbers
-from albdft.model.pseudofiles.loading import chosen_pseudopotential
+from albdft.model.pseudofiles.loading import chosen_pseudopotential, functional_of, given_for
 from albdft.model.structure import Structure, heights
-from albdft.model.symmetry import find_symmetry
 from albdft.model.system import System
-from albdft.model.vacuum import LEAST_GAP, Vacuum
+from albdft.model.vacuum import LEAST_GAP, Vacuum, is_isolated
 from albdft.planning.presets import Request
 from albdft.terms.dispersion import library
 
 _CLOSEST_APPROACH = 0.3  # Å; the bond of H₂ is 0.74
+_FARTHEST = 1e6  # Å
+SMEARING_OF_BANDS = 0.1  # eV
+_SMEARING_OF_LEVELS = 0.005
+_FEW_METAL_ATOMS = 20  # The levels of a larger cluster lie closer than the smearing of bands.
 
 
-def system_from(atoms: Atoms, keywords: Mapping[str, Any]) -> System:
-    """Return the physical problem, or raise `InputError` if it makes no sense."""
+def stated_system(atoms: Atoms, keywords: Mapping[str, Any]) -> System:
+    """Return the problem as far as the atoms and the keywords state it, or raise `InputError` if it makes no sense.
+
+    `choices` adds the k-mesh, the starting moments and the symmetry.
+    """
     given = DEFAULTS | dict(keywords)
     structure = _structure_from(atoms)
-    xc = given["xc"]
+    xc = given["xc"] or functional_of(structure.species, given["pseudopotentials"])
     pseudopotentials = {
         symbol: chosen_pseudopotential(symbol, xc, given["pseudopotentials"]) for symbol in structure.species
     }
     dispersion = None if given["dispersion"] == "none" else given["dispersion"]
     if dispersion:
         library(xc)  # refuses a functional that has no parameters
-    smearing = given["smearing"] / Hartree
-    moments = _moments(atoms, True if given["magmom"] else given["spinpol"])
-    mesh = k_mesh(given["kpts"], atoms.pbc.tolist())
-    open_axes = _open_axes(atoms, structure, mesh) if given["electrostatics"] == "open" else ()
-    symmetry = None
-    if given["symmetry"] and any(mesh.sampled):
-        symmetry = find_symmetry(structure, moments, mesh.sampled, open_axes)
-    if symmetry:
-        mesh = replace(mesh, rotations=symmetry.rotations)
-    system = System(structure, pseudopotentials, smearing, xc, given["charge"], moments, mesh, dispersion, symmetry)
+    moments = _moments(atoms, True if given["magmom"] else given["spinpol"], given["moments"] or {})
+    mesh = KMesh() if given["kpts"] == AUTO else given_mesh(given["kpts"], atoms)
+    open_axes = _open_axes(atoms, structure, mesh, given["electrostatics"])
+    smearing = (given["smearing"] or _usual_smearing(structure, open_axes)) / Hartree
+    system = System(structure, pseudopotentials, smearing, xc, given["charge"], moments, mesh, dispersion)
     _check_electrons(system)
     hubbard = hubbard_shells({key: u / Hartree for key, u in (given["hubbard"] or {}).items()}, pseudopotentials, xc)
     system = replace(system, smearing_method=given["smearing_method"], hubbard=hubbard, open_axes=open_axes)
     return system if given["magmom"] is None else _with_fixed_moment(system, given["magmom"])
+
+
+def _usual_smearing(structure: Structure, open_axes: tuple[int, ...]) -> float:
+    is_metal = must_be_metallic(structure.symbols) and metal_count(structure.symbols) > _FEW_METAL_ATOMS
+    return _SMEARING_OF_LEVELS if is_isolated(structure, open_axes) and not is_metal else SMEARING_OF_BANDS
 
 
 def not_periodic(atoms: Atoms) -> tuple[int, ...]:
@@ -63,14 +71,16 @@ def doubts(atoms: Atoms, keywords: Mapping[str, Any], system: System) -> list[st
     xc = system.functional
     messages = [
         f"{pseudo.name} was made with the functional {pseudo.functional}, and xc is {xc}"
-        for pseudo in system.pseudopotentials.values()
-        if pseudo.functional and libxc_numbers(pseudo.functional) != tuple(sorted(functional(xc).numbers))
+        for symbol, pseudo in system.pseudopotentials.items()
+        if given_for(symbol, keywords.get("pseudopotentials"))
+        and pseudo.functional
+        and libxc_numbers(pseudo.functional) != tuple(sorted(functional(xc).numbers))
     ]
     if functional(xc).lacks_correlation:
         messages.append(f"xc {xc} is exchange alone: add a correlation with +, as in {xc}+gga_c_pbe")
-    for key in keywords.get("hubbard", ()):
-        if key.partition(":")[0] not in system.pseudopotentials:
-            messages.append(f"hubbard names {key}, and the structure has no such atom")
+    for name in ("hubbard", "moments"):
+        absent = [key for key in keywords.get(name, ()) if key.partition(":")[0] not in system.pseudopotentials]
+        messages += [f"{name} names {key}, and the structure has no such atom" for key in absent]
     return list(filter(None, [*messages, charged_images(system, not_periodic(atoms))]))
 
 
@@ -89,6 +99,7 @@ def request_from(keywords: Mapping[str, Any]) -> Request:
         scf_tolerance=given["scf_tolerance"],
         max_iterations=given["max_iterations"],
         symmetry=given["symmetry"],
+        energy_correction=given["energy_correction"],
     )
 
 
@@ -97,6 +108,8 @@ def _structure_from(atoms: Atoms) -> Structure:
         raise InputError("the structure has no atoms")
     if not (np.isfinite(atoms.positions).all() and np.isfinite(atoms.cell.array).all()):
         raise InputError("the positions or the cell hold a number that is not finite")
+    if max(np.abs(atoms.positions).max(), np.abs(atoms.cell.array).max()) > _FARTHEST:
+        raise InputError(f"the positions or the cell hold a length of more than {_FARTHEST:g} Å")
     if atoms.cell.rank < 3:
         raise InputError(
             "the structure has no cell in three dimensions: add one with --vacuum or atoms.center(vacuum=5)"
@@ -120,12 +133,16 @@ def _check_distances(structure: Structure) -> None:
     raise InputError(f"atom {atom} ({symbols[atom]}) and {other} are only {distance:.3f} Å apart")
 
 
-def _open_axes(atoms: Atoms, structure: Structure, mesh: KMesh) -> tuple[int, ...]:
+def _open_axes(atoms: Atoms, structure: Structure, mesh: KMesh, electrostatics: str) -> tuple[int, ...]:
+    if electrostatics == "periodic":
+        return ()
     axes = not_periodic(atoms)
+    widths = Vacuum(structure, axes).widths
+    if electrostatics == "auto":
+        return tuple(axis for axis in axes if widths[axis] >= LEAST_GAP and not mesh.sampled[axis])
     if not axes:
         problem = 'electrostatics "open" acts along the axes whose pbc is false, and this structure has none'
         raise InputError(f"{problem}: set atoms.pbc, or --pbc")
-    widths = Vacuum(structure, axes).widths
     for axis in axes:
         if mesh.sampled[axis]:
             raise InputError(f"kpts samples axis {axis}, which is open: give it one point")
@@ -145,9 +162,11 @@ def _with_fixed_moment(system: System, moment: float) -> System:
     return replace(system, moments=system.moments + lacking, fixed_moment=moment)
 
 
-def _moments(atoms: Atoms, spinpol: bool | None) -> np.ndarray | None:
+def _moments(atoms: Atoms, spinpol: bool | None, by_species: Mapping[str, float]) -> np.ndarray | None:
     """Return the starting moment of each atom, or None if the spins are paired."""
     moments = atoms.get_initial_magnetic_moments()
+    if by_species and moments.ndim == 1:
+        moments = np.array([by_species.get(symbol, own) for symbol, own in zip(atoms.symbols, moments, strict=True)])
     if spinpol is False or (spinpol is None and not moments.any()):
         return None
     if moments.ndim > 1 or not np.isfinite(moments).all():

@@ -2,28 +2,24 @@
 
 import os
 import re
-from collections.abc import Mapping, Sequence
-from math import isfinite, prod
-from numbers import Integral, Real
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from ase.data import chemical_symbols
 
+from albdft.calculator.checks import choice, count, finite, nearest, positive, three_counts
+from albdft.calculator.kpts import AUTO, checked_kpts
 from albdft.errors import InputError
 from albdft.model.functionals import checked_name
-from albdft.model.kpoints import KMesh
-from albdft.model.pseudofiles import spms
-from albdft.model.pseudofiles.loading import is_builtin_name
+from albdft.model.pseudofiles.loading import TABLES, is_builtin_name
 from albdft.model.smearing import SMEARINGS
-from albdft.model.text import suggestion
 from albdft.planning.presets import BASES, PRESETS
 from albdft.terms.dispersion import DAMPINGS
 
 DEFAULTS: dict[str, Any] = {
-    "xc": "lda",
-    "smearing": 0.1,
+    "xc": None,
+    "smearing": None,
     "smearing_method": "fermi-dirac",
     "accuracy": "normal",
     "basis": "auto",
@@ -34,109 +30,45 @@ DEFAULTS: dict[str, Any] = {
     "penalty": None,
     "solver": "auto",
     "pseudopotentials": None,
-    "kpts": None,
+    "kpts": AUTO,
     "symmetry": True,
     "charge": 0,
     "spinpol": None,
+    "moments": None,
     "magmom": None,
     "hubbard": None,
-    "electrostatics": "periodic",
+    "electrostatics": "auto",
     "dispersion": None,
+    "energy_correction": True,
     "scf_tolerance": None,
     "max_iterations": 100,
     "log_charges": False,
 }
-# Beyond these, even the estimate of the memory fails.
-_LARGEST = 1e12
-_MOST_PARTS = 1_000_000
+# In eV. They are far beyond any use, and a larger value would not even be planned in time.
+_HIGHEST = {"ecut": 2e5, "smearing": 1e3}
 
 
-def _suggestion(word: object, known: Sequence[str]) -> str:
-    return suggestion(str(word), known).removeprefix("; ") or f"choose from {', '.join(known)}"
-
-
-def _choice(name: str, value: object, supported: Sequence[str]) -> str:
-    word = str(value).lower()
-    if word not in supported:
-        raise InputError(f"unknown {name} {value!r}: {_suggestion(value, supported)}")
-    return word
-
-
-def _finite(name: str, value: Any) -> float:
-    if isinstance(value, bool) or not isinstance(value, Real) or not isfinite(value):
-        raise InputError(f"{name} must be a finite number, not {value!r}")
-    if abs(float(value)) > _LARGEST:
-        raise InputError(f"{name} is too large: {value!r}")
-    return float(value)
-
-
-def _positive(name: str, value: Any, zero_allowed: bool = False) -> float:
-    if _finite(name, value) < 0 or (value == 0 and not zero_allowed):
-        raise InputError(f"{name} must be {'zero or more' if zero_allowed else 'positive'}, not {value!r}")
-    return float(value)
-
-
-def _count(name: str, value: Any) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1:
-        raise InputError(f"{name} takes positive integers, not {value!r}")
-    return int(value)
-
-
-def _three_counts(name: str, value: Any) -> list[int]:
-    if not isinstance(value, list | tuple | np.ndarray) or len(value) != 3:
-        raise InputError(f"{name} must be three positive integers, not {value!r}")
-    counts = [_count(name, count) for count in value]
-    if prod(counts) > _MOST_PARTS:
-        raise InputError(f"{name} {counts} is too fine: the product may be {_MOST_PARTS} at most")
-    return counts
-
-
-def _kpts(value: Any) -> list[int] | dict[str, Any]:
-    if not isinstance(value, Mapping):
-        return _three_counts("kpts", value)
-    if set(value) - {"size", "gamma"} or value.get("gamma") not in (None, True, False):
-        raise InputError(f"kpts takes three sizes, or a dict with 'size' and 'gamma' (True or False), not {value!r}")
-    checked: dict[str, Any] = {"size": _three_counts("kpts", value.get("size"))}
-    if value.get("gamma") is not None:
-        checked["gamma"] = bool(value["gamma"])
-    return checked
-
-
-def k_mesh(kpts: list[int] | dict[str, Any] | None, periodic: Sequence[bool]) -> KMesh:
-    """Return the mesh for a checked `kpts`.
-
-    As in ASE, an even size avoids Γ, unless `gamma` says that every periodic axis must include it or avoid it.
-    """
-    given: dict[str, Any] = kpts if isinstance(kpts, dict) else {"size": kpts or [1, 1, 1]}
-    shifted = [
-        not given["gamma"] if "gamma" in given and is_periodic else count % 2 == 0
-        for count, is_periodic in zip(given["size"], periodic, strict=True)
-    ]
-    return KMesh(tuple(given["size"]), tuple(shifted))
-
-
-def _name_or_path(choice: Any) -> str:
+def _name_or_path(given: Any) -> str:
     """Return a built-in name as it is, and a path as an absolute one, so that a run resumes from anywhere."""
-    if not isinstance(choice, str | os.PathLike):
-        raise InputError(f"pseudopotentials takes a folder, or a dict of files and built-in names, not {choice!r}")
-    if isinstance(choice, str) and is_builtin_name(choice):
-        return choice
-    return str(Path(choice).expanduser().absolute())
+    if not isinstance(given, str | os.PathLike):
+        raise InputError(f"pseudopotentials takes a folder, or a dict of files and built-in names, not {given!r}")
+    if isinstance(given, str) and is_builtin_name(given):
+        return given
+    return str(Path(given).expanduser().absolute())
 
 
 def _pseudopotentials(value: Any) -> str | dict[str, str]:
-    if isinstance(value, str) and value.lower() == spms.NAME and not Path(value).is_dir():
-        spms.folder()  # refuses a table that is not installed
-        return spms.NAME
+    if isinstance(value, str) and value.lower() in TABLES and not Path(value).is_dir():
+        return value.lower()
     if not isinstance(value, Mapping):
-        folder = _name_or_path(value)
+        folder = _name_or_path(Path(value) if isinstance(value, str) else value)
         if not Path(folder).is_dir():
             raise InputError(f"pseudopotentials: {value} is not a folder; name a file with its symbol, as in Si=FILE")
         return folder
     for symbol in value:
         if symbol not in chemical_symbols:
             raise InputError(f"pseudopotentials: {symbol!r} is not a chemical symbol")
-    return {symbol: _name_or_path(choice) for symbol, choice in value.items()}
+    return {symbol: _name_or_path(given) for symbol, given in value.items()}
 
 
 def _hubbard(value: Any) -> dict[str, float]:
@@ -146,7 +78,16 @@ def _hubbard(value: Any) -> dict[str, float]:
         match = re.fullmatch(r"([A-Za-z]+)(:[1-7]?[spdf])?", str(key))
         if not match or match[1] not in chemical_symbols[1:]:
             raise InputError(f"hubbard: {key!r} is neither a chemical symbol, nor one with a shell as in O:p or Ni:3d")
-    return {str(key): _positive(f"hubbard: U of {key}", u, zero_allowed=True) for key, u in value.items()}
+    return {str(key): positive(f"hubbard: U of {key}", u, zero_allowed=True) for key, u in value.items()}
+
+
+def _moments(value: Any) -> dict[str, float]:
+    if not isinstance(value, Mapping):
+        raise InputError(f"moments takes a dict such as {{'Fe': 2.5}}, not {value!r}: the atoms hold one for each atom")
+    for symbol in value:
+        if symbol not in chemical_symbols[1:]:
+            raise InputError(f"moments: {symbol!r} is not a chemical symbol")
+    return {symbol: finite(f"moments: that of {symbol}", moment) for symbol, moment in value.items()}
 
 
 def _checked(name: str, value: Any) -> Any:
@@ -154,36 +95,41 @@ def _checked(name: str, value: Any) -> Any:
         case "xc":
             return checked_name(str(value))
         case "smearing_method":
-            return _choice(name, value, list(SMEARINGS))
+            return choice(name, value, list(SMEARINGS))
         case "electrostatics":
-            return _choice(name, value, ["periodic", "open"])
+            return choice(name, value, ["auto", "periodic", "open"])
         case "hubbard":
             return _hubbard(value)
+        case "moments":
+            return _moments(value)
         case "accuracy":
-            return _choice(name, value, list(PRESETS))
+            return choice(name, value, list(PRESETS))
         case "basis":
-            return _choice(name, str(value).lower().replace("optimized", "optimised"), ["auto", *BASES])
+            return choice(name, str(value).lower().replace("optimized", "optimised"), ["auto", *BASES])
         case "solver":
-            return _choice(name, value, ["auto", "dense", "iterative", "poles"])
+            return choice(name, value, ["auto", "dense", "iterative", "poles"])
         case "dispersion":
             if value is True:
                 return "d3"
-            return _choice(name, value or "none", ["none", *DAMPINGS])
+            return choice(name, value or "none", ["none", *DAMPINGS])
         case "max_iterations":
-            return _count(name, value)
+            return count(name, value)
         case "partition":
-            return _three_counts(name, value)
+            return three_counts(name, value)
         case "kpts":
-            return _kpts(value)
+            return checked_kpts(value)
         case "pseudopotentials":
             return _pseudopotentials(value)
         case "charge" | "magmom":
-            return _finite(name, value)
-        case "spinpol" | "symmetry" | "log_charges":
+            return finite(name, value)
+        case "spinpol" | "symmetry" | "energy_correction" | "log_charges":
             if value not in (True, False):
                 raise InputError(f"{name} must be True or False, not {value!r}")
             return bool(value)
-    return _positive(name, value, zero_allowed=name == "buffer")
+    number = positive(name, value, zero_allowed=name == "buffer")
+    if number > _HIGHEST.get(name, number):
+        raise InputError(f"{name} is {number:g} eV, and may be {_HIGHEST[name]:g} at most")
+    return number
 
 
 def _check_basis(keywords: Mapping[str, Any]) -> None:
@@ -204,6 +150,8 @@ def _check_basis(keywords: Mapping[str, Any]) -> None:
 def _check_occupations(keywords: Mapping[str, Any]) -> None:
     if keywords.get("magmom") and keywords.get("spinpol") is False:
         raise InputError("a magmom other than zero needs spin: leave out spinpol")
+    if any(keywords.get("moments", {}).values()) and keywords.get("spinpol") is False:
+        raise InputError("moments need spin: leave out spinpol")
     if keywords.get("solver") != "poles":
         return
     if keywords.get("smearing_method", "fermi-dirac") != "fermi-dirac":
@@ -216,7 +164,7 @@ def checked_keywords(keywords: Mapping[str, Any]) -> dict[str, Any]:
     """Return the keywords as plain Python values, without those that are None, or raise `InputError`."""
     for name in keywords:
         if name not in DEFAULTS:
-            raise InputError(f"unknown keyword {name!r}: {_suggestion(name, list(DEFAULTS))}")
+            raise InputError(f"unknown keyword {name!r}: {nearest(name, list(DEFAULTS))}")
     checked = {name: _checked(name, value) for name, value in keywords.items() if value is not None}
     _check_basis(checked)
     _check_occupations(checked)

@@ -1,12 +1,13 @@
 """What the calculator says: the plan, a line for each SCF step and the result, and the details for a verbose log."""
 
+from math import isfinite
 from typing import Any
 
 from ase import Atoms
 from ase.units import Bohr, Hartree
 
 from albdft.basis.settings import Settings
-from albdft.calculator.summary import hubbard_values
+from albdft.calculator.summary import has_several_kpoints, hubbard_values
 from albdft.model.system import System
 from albdft.model.text import labelled
 from albdft.parallel.communicator import Communicator
@@ -14,6 +15,7 @@ from albdft.parallel.limits import installed_bytes
 from albdft.planning.adaptive_settings import planewave_count
 from albdft.planning.duration import expected_seconds
 from albdft.planning.forecast import functions_per_element
+from albdft.planning.sampling import Sampling
 from albdft.scf.results import Step
 
 STEP_HEADING = "step    free energy (eV)   residual   seconds"
@@ -69,6 +71,27 @@ def reason_for_basis(system: System, ranked: list[Settings], ranks: Communicator
     return f"forecast to be the faster: {chosen:.1f} s, against {rival:.1f} s with basis {rivals[0].basis}"
 
 
+def reason_for_mesh(sampling: Sampling, accuracy: str) -> str:
+    """Return why albdft chose the system's mesh."""
+    system = sampling.system
+    if sampling.kind == "a molecule":
+        return "there is vacuum along every axis"
+    if system.kpoints.size != sampling.mesh(accuracy).size:
+        return "the calculated gap asks for it"
+    allowed = 1e3 * sampling.allowed(accuracy) * Hartree / len(system.valences)
+    return f"the coarsest that should sample {sampling.kind} of this size to {allowed:.2g} meV/atom"
+
+
+def spin_state(spins: int) -> str:
+    return "a magnetic state" if spins == 2 else "the state with paired spins"
+
+
+def spin_verdict(kept_spins: int, difference: float) -> str:
+    if not isfinite(difference):
+        return "the moments die away, so the spins stay paired"
+    return f"keeping {spin_state(kept_spins)}, which is lower by {difference * Hartree:.4f} eV"
+
+
 def time_forecast(seconds: float, ranks: Communicator) -> str:
     if seconds > 2 * 3600:
         duration = f"{seconds / 3600:.0f} h"
@@ -94,10 +117,14 @@ def result(summary: dict[str, Any]) -> str:
     settings = summary["settings"]
     rows = {
         "free energy": f"{summary['free_energy']:.6f} eV",
+        "energy error": _energy_error(summary),
+        "sampling error": f"about {summary['estimated_sampling_error']:.2g} eV"
+        if summary["estimated_sampling_error"]
+        else "",
         "Fermi level": f"{summary['fermi_level']:.4f} eV",
     }
     if summary["band_gap"]:
-        where = "on the k-mesh" if max(settings["kpts"]) > 1 else "at the one k-point"
+        where = "on the k-mesh" if has_several_kpoints(settings) else "at the one k-point"
         rows["band gap"] = f"{summary['band_gap']:.4f} eV {where}"
     if settings["spinpol"]:
         rows["magnetic moment"] = f"{summary['magnetic_moment']:z.4f} μB"
@@ -108,7 +135,33 @@ def result(summary: dict[str, Any]) -> str:
     verdict = "within" if summary["meets_accuracy"] else "BEYOND" if _is_beyond(summary) else "TOO NEAR"
     error = f"estimated force error {summary['estimated_force_error']:.2g} eV/Å"
     promise = f"the {summary['promised_force_error']:.2g} of {settings['accuracy']}"
+    if not summary["meets_sampling"]:
+        verdict = "from the basis alone; the k-mesh is FAR TOO COARSE for"
     return f"{labelled(rows)}\n{error}, {verdict} {promise}"
+
+
+def _energy_error(summary: dict[str, Any]) -> str:
+    correction = summary["energies"]["correction"]
+    corrected = f", after a correction of {correction:.4f} eV for the cutoff and the basis" if correction else ""
+    return f"about {summary['estimated_energy_error']:.2g} eV{corrected}"
+
+
+def widened_smearing(summary: dict[str, Any]) -> str:
+    return (
+        f"the levels found no rest with a narrow smearing, so it is {summary['settings']['smearing']:g} eV, which "
+        f"lowers the free energy by {-summary['energies']['entropy_term']:.3f} eV: see internal_energy in the summary"
+    )
+
+
+def missed_sampling(summary: dict[str, Any]) -> str:
+    """Return the warning that the k-mesh is far too coarse, or else nothing."""
+    if summary["meets_sampling"]:
+        return ""
+    error = 1e3 * summary["estimated_sampling_error"] / len(summary["forces"])
+    return (
+        f"the k-mesh is far too coarse for accuracy {summary['settings']['accuracy']!r}: the energy may be off by "
+        f"{error:.0f} meV/atom, and the forces and the stress with it. Take a finer one, or leave kpts unset"
+    )
 
 
 def _is_beyond(summary: dict[str, Any]) -> bool:
@@ -142,7 +195,8 @@ def _physics(system: System) -> str:
     if system.dispersion:
         functional += f"+{system.dispersion.upper()}"
     mesh = system.kpoints
-    sampling = f"{_times(mesh.size)} k-points ({len(mesh.points)} distinct)" if any(mesh.sampled) else "Γ point"
+    count = f"{len(mesh)} listed" if mesh.is_list else _times(mesh.size)
+    sampling = f"{count} k-points ({len(mesh.points)} distinct)" if any(mesh.sampled) else "Γ point"
     parts = [functional, sampling]
     parts += [f"U = {u:.4g} eV on {name}" for name, u in hubbard_values(system).items()]
     if system.spins == 2:
@@ -156,12 +210,10 @@ def _physics(system: System) -> str:
 
 
 def _symmetry(system: System) -> str:
-    if system.kpoints.rotations is None:
+    if system.symmetry is None or system.crystal_symmetry is None:
         return ""
-    text = f"{len(system.kpoints.rotations)} rotations"
-    if system.kpoints.breaks_symmetry:
-        text += "; the k-mesh lacks some, so its rotated copies are added"
-    return text
+    common, own = len(system.symmetry.rotations), len(system.crystal_symmetry.rotations)
+    return f"{own} rotations" + (f", of which the k-points have only {common}" if common < own else "")
 
 
 def _basis(system: System, settings: Settings) -> str:
@@ -186,7 +238,7 @@ def _times(counts: tuple[int, ...]) -> str:
 
 def _energy_table(summary: dict[str, Any]) -> str:
     energies = dict(summary["energies"])
-    for name in ("dispersion", "hubbard", "basis_offset"):
+    for name in ("dispersion", "hubbard", "basis_offset", "correction"):
         if not energies[name]:
             del energies[name]
     for name in ("free_energy", "internal_energy", "zero_smearing_energy"):

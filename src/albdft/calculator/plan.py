@@ -1,11 +1,15 @@
 """The settings that a calculation will have, with their forecasts and the text that shows them."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
 
 from ase import Atoms
 
 from albdft.basis.settings import Settings
 from albdft.calculator import log_text
+from albdft.calculator.choices import is_mesh_open, is_spin_open
+from albdft.calculator.inputs import request_from
 from albdft.errors import InputError
 from albdft.model.system import System
 from albdft.model.text import labelled
@@ -16,20 +20,41 @@ from albdft.planning.choice import ranked_settings
 from albdft.planning.duration import expected_seconds, warm_seconds
 from albdft.planning.memory import expected_bytes
 from albdft.planning.presets import Request
+from albdft.planning.sampling import Sampling
 from albdft.planning.softer import softer_advice
+
+_LEAST_PER_ELECTRON = 2e4  # bytes, a tenth of what any calculation takes
+
+
+def require_least_memory(stated: System, ranks: Communicator) -> None:
+    """Raise `InputError` for a structure so large that even its plan would take long."""
+    needed = _LEAST_PER_ELECTRON * stated.electrons / ranks.size * ranks.ranks_on_node / 1e9
+    installed = installed_bytes(ranks.ranks_on_node) * ranks.ranks_on_node / 1e9
+    if needed > installed:
+        raise InputError(f"this job needs far more than {needed:.0f} GB, and the machine has {installed:.0f}")
 
 
 @dataclass(frozen=True)
 class Plan:
     system: System
-    request: Request
+    stated: System  # before albdft's choices
+    keywords: Mapping[str, Any]
     ranked: list[Settings]  # the chosen ones, and then those that lost to them
     ranks: Communicator
 
     @classmethod
-    def cheapest(cls, system: System, request: Request, ranks: Communicator) -> "Plan":
+    def cheapest(cls, system: System, stated: System, keywords: Mapping[str, Any], ranks: Communicator) -> "Plan":
         with blas_threads(1):
-            return cls(system, request, ranks.broadcast(ranked_settings(system, request, ranks)), ranks)
+            ranked = ranks.broadcast(ranked_settings(system, request_from(keywords), ranks))
+        return cls(system, stated, keywords, ranked, ranks)
+
+    @property
+    def request(self) -> Request:
+        return request_from(self.keywords)
+
+    @property
+    def _compares_spins(self) -> bool:
+        return self.system.spins == 2 and is_spin_open(self.stated, self.keywords)
 
     @property
     def settings(self) -> Settings:
@@ -37,7 +62,8 @@ class Plan:
 
     @property
     def seconds(self) -> float:
-        return expected_seconds(self.system, self.settings, self.ranks)
+        states = [self.system, replace(self.system, moments=None)] if self._compares_spins else [self.system]
+        return sum(expected_seconds(system, self.settings, self.ranks) for system in states)
 
     @property
     def warm_seconds(self) -> float:
@@ -61,6 +87,10 @@ class Plan:
 
     def text(self, atoms: Atoms, moving: bool = False, with_time: bool = False) -> str:
         rows = log_text.plan_rows(atoms, self.system, self.settings, self.request.accuracy, self.ranks)
+        if is_mesh_open(self.keywords):
+            rows["why this mesh"] = log_text.reason_for_mesh(Sampling(self.system), self.request.accuracy)
+        if self._compares_spins:
+            rows["why spin"] = "a moment is plausible, so this state is compared with the one of paired spins"
         rows["why this basis"] = log_text.reason_for_basis(self.system, self.ranked, self.ranks)
         rows["memory"] = log_text.memory_forecast(self.bytes(moving), self.ranks)
         rows["time"] = log_text.time_forecast(self.seconds, self.ranks) if with_time else ""

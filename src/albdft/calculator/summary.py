@@ -11,10 +11,13 @@ from albdft.calculator.populations import hubbard_electrons
 from albdft.model.structure import volume
 from albdft.model.system import System
 from albdft.parallel.communicator import Communicator
+from albdft.planning.presets import Request
+from albdft.planning.sampling import Sampling
 from albdft.scf.results import GroundState
 
 _EMPTY = 5e-9  # the filling up to which a level counts as empty
 _EMPTY_LEVELS_SHOWN = 4
+_UNSEEN: dict[type, float] = {np.float32: 1e-6, np.float64: 2e-7}  # Hartree per electron, from rounding and the grid
 
 
 def hubbard_values(system: System) -> dict[str, float]:
@@ -27,16 +30,17 @@ def hubbard_values(system: System) -> dict[str, float]:
     }
 
 
-def settings_used(system: System, settings: Settings, accuracy: str, ranks: Communicator) -> dict[str, Any]:
+def settings_used(system: System, settings: Settings, request: Request, ranks: Communicator) -> dict[str, Any]:
     """Return the settings under the names of the calculator's keywords."""
+    mesh = system.kpoints
     return {
         "xc": system.functional,
-        "accuracy": accuracy,
+        "accuracy": request.accuracy,
         "smearing": system.smearing * Hartree,
         "smearing_method": system.smearing_method,
         "pseudopotentials": {symbol: pseudo.name for symbol, pseudo in system.pseudopotentials.items()},
-        "kpts": list(system.kpoints.size),
-        "symmetry": settings.symmetry and system.symmetry is not None,
+        "kpts": mesh.listed.tolist() if mesh.is_list and mesh.listed is not None else list(mesh.size),
+        "symmetry": settings.applied_to(system).symmetry is not None,
         "charge": system.charge,
         "spinpol": system.spins == 2,
         "magmom": system.fixed_moment,
@@ -49,9 +53,14 @@ def settings_used(system: System, settings: Settings, accuracy: str, ranks: Comm
         "partition": list(settings.partition),
         "buffer": settings.buffer * Bohr,
         "solver": settings.solver,
+        "energy_correction": request.corrects_energy_in(settings.basis),
         "scf_tolerance": settings.scf_tolerance,
         "max_iterations": settings.max_iterations,
     }
+
+
+def has_several_kpoints(used: dict[str, Any]) -> bool:
+    return len(used["kpts"]) > 1 if np.ndim(used["kpts"]) == 2 else max(used["kpts"]) > 1
 
 
 def summarise(system: System, state: GroundState, used: dict[str, Any], seconds: dict[str, float]) -> dict[str, Any]:
@@ -86,6 +95,19 @@ def estimated_error(state: GroundState, settings: Settings) -> dict[str, Any]:
         "promised_force_error": settings.force_error * Hartree / Bohr,
         "meets_accuracy": bool(state.estimate.by_atom.max() <= settings.force_error),
         "force_error_parts": {name: part * Hartree / Bohr for name, part in likely.parts.items()},
+    }
+
+
+def energy_errors(system: System, state: GroundState, settings: Settings, accuracy: str) -> dict[str, Any]:
+    """Return the summary's entries on the errors of the cell's energy, from the basis and from the k-mesh."""
+    missing = state.missing
+    left = abs(missing.energy + state.energies.correction) + missing.doubt * abs(missing.energy)
+    sampling = Sampling(system, state.spectrum)
+    of_mesh = sampling.error(system.kpoints.size)
+    return {
+        "estimated_energy_error": (left + _UNSEEN[settings.dtype] * system.electrons) * Hartree,
+        "estimated_sampling_error": of_mesh * Hartree,
+        "meets_sampling": bool(of_mesh <= sampling.far_off(accuracy)),
     }
 
 

@@ -101,9 +101,7 @@ def _calculator(command: str, settings: dict[str, Any]) -> Any:
     if command in ("md", "ipi"):
         parameters.setdefault("symmetry", False)  # The first step breaks the symmetry of the start.
     if "kpts_gamma" in settings:
-        grid = parameters.get("kpts", [1, 1, 1])
-        size = grid["size"] if isinstance(grid, dict) else grid
-        parameters["kpts"] = {"size": size, "gamma": settings["kpts_gamma"]}
+        parameters["kpts"] = _centred(parameters.get("kpts", "auto"), settings["kpts_gamma"])
     if settings.get("dry_run"):
         from albdft.cli.planner import Planner
 
@@ -113,6 +111,16 @@ def _calculator(command: str, settings: dict[str, Any]) -> Any:
     from albdft.runs import calculators
 
     return calculators.build_albdft(parameters)
+
+
+def _centred(kpts: Any, gamma: bool) -> Any:
+    """Return the mesh with Γ, or shifted off it."""
+    if kpts == "auto" and gamma:
+        return kpts
+    if kpts == "auto" or (isinstance(kpts, list) and isinstance(kpts[0], list)):
+        raise InputError("kpts_gamma shifts a mesh: give its sizes or its spacing with --kpts")
+    given = kpts if isinstance(kpts, dict) else {"size": kpts}
+    return {key: value for key, value in given.items() if key not in ("shifted", "rotated")} | {"gamma": gamma}
 
 
 def _dry_run(workflow: Callable[..., dict[str, Any]], sources: Sources, from_file: Atoms) -> dict[str, Any]:

@@ -53,8 +53,10 @@ FIX = Option("fix", "indices", "ATOM", "atoms to hold in place, counted from 0 a
 
 MAX_ITERATIONS = Option("max_iterations", "integer", "N", "most SCF steps for one geometry")
 CALCULATOR = (
-    Option("xc", "word", "NAME", "lda (the default), pw92, teter, pbe, pbesol, revpbe, rpbe, blyp, or libxc's names"),
-    Option("smearing", "energy", "ENERGY", "its width, or kT: 0.1eV (the default), 973K"),
+    Option(
+        "xc", "word", "NAME", "pbe, lda, pw92, teter, pbesol, revpbe, rpbe, blyp, or libxc's (default: the potentials')"
+    ),
+    Option("smearing", "energy", "ENERGY", "its width, or kT: 0.1eV (the default, but 5meV in a molecule), 973K"),
     Option("smearing_method", SMEARINGS, "NAME", "fermi-dirac (the default), gaussian, cold or methfessel-paxton"),
     Option("accuracy", ACCURACIES, "NAME", "md, normal (the default) or tight"),
     Option("basis", "word", "NAME", "auto (the default), optimised, adaptive or planewaves"),
@@ -64,17 +66,30 @@ CALCULATOR = (
     Option("buffer", "length", "LENGTH", "of the adaptive basis: width added around an element, such as 4bohr"),
     Option("penalty", "number", "ALPHA", "interior penalty, in atomic units (default: chosen for stability)"),
     Option("solver", "word", "NAME", "auto (the default), dense, iterative or poles"),
-    Option("pseudopotentials", "pseudopotentials", "CHOICE", "spms, a folder, or pairs such as Ga=q3 As=FILE", "+"),
-    Option("kpts", "k points", "N", "k-point grid (default: the Gamma point)", nargs=3),
+    Option(
+        "pseudopotentials",
+        "pseudopotentials",
+        "CHOICE",
+        "spms (the default), gth, a folder, or pairs such as Ga=q3 As=FILE",
+        "+",
+    ),
+    Option("kpts", "k points", "MESH", "auto (the default), three sizes, spacing=0.2 (1/Å, with 2π) or density=3.5"),
     Option("charge", "number", "Q", "net charge of the cell, in units of e"),
-    Option("spinpol", "flag", "", "spin polarisation (default: on if the atoms carry magnetic moments)"),
+    Option(
+        "spinpol", "flag", "", "spin polarisation (default: on if the atoms have moments, or if that state is lower)"
+    ),
+    Option("moments", "moments", "PAIR", "starting moments in Bohr magnetons, by element: Fe=2.5; or none", "+"),
     Option("magmom", "moment", "M", "total magnetic moment in Bohr magnetons, held fixed; or free (the default)"),
     Option("hubbard", "hubbard", "PAIR", "U of DFT+U on the open d or f shell, or a named one: Ni=6 O:p=4eV", "+"),
     Option(
-        "electrostatics", ("periodic", "open"), "NAME", "periodic (the default), or open: no images where pbc is false"
+        "electrostatics",
+        ("auto", "periodic", "open"),
+        "NAME",
+        "auto (the default: no images where pbc is false and there is vacuum), periodic or open",
     ),
     Option("symmetry", "flag", "", "use the crystal's symmetry (default: on, and off in md and ipi)"),
     Option("dispersion", "word", "NAME", "none (the default), d3 (Becke-Johnson damping) or d3zero"),
+    Option("energy_correction", "flag", "", "correct the energy for the cutoff and the basis (default: on)"),
     Option("scf_tolerance", "number", "X", "density residual per electron at which the SCF loop ends"),
     MAX_ITERATIONS,
     Option("log_charges", "flag", "", "put the charges, the moments and the dipole into every frame of a trajectory"),
@@ -111,7 +126,7 @@ SCF = (
     Option("stress", "flag", "", "calculate the stress tensor"),
     Option("dos", "flag", "", "write the density of states, as a table and a plot"),
     Option("pdos", "flag", "", "write the density of states of each element and shell, as a table and a plot"),
-    Option("bands", "text", "PATH", "write the band structure along a path such as GXWL, or 'auto'; needs --kpts"),
+    Option("bands", "text", "PATH", "write the band structure along a path such as GXWL, or 'auto'; needs k-points"),
     Option("cube", "flag", "", "write the density and the potential as cube files"),
 )
 RELAX = (

@@ -49,7 +49,7 @@ def parse_arguments(arguments: Sequence[str]) -> argparse.Namespace:
     if arguments and not arguments[0].startswith("-") and arguments[0] not in commands:
         hint = _nearest(arguments[0], commands) or f": choose from {', '.join(commands)}"
         raise UsageError(f"unknown command {arguments[0]!r}{hint}")
-    parsed, unknown = parser.parse_known_args(arguments)
+    parsed, unknown = parser.parse_known_args(_with_mesh_as_one_word(arguments))
     if unknown:
         flag = next((word.partition("=")[0] for word in unknown if word.startswith("-")), None)
         if flag is None:
@@ -57,6 +57,17 @@ def parse_arguments(arguments: Sequence[str]) -> argparse.Namespace:
         hint = _nearest(flag, _flags_in_help(commands[parsed.command]))
         raise UsageError(f"albdft {parsed.command} has no option {flag}{hint}")
     return parsed
+
+
+def _with_mesh_as_one_word(arguments: Sequence[str]) -> list[str]:
+    """--kpts takes one word or three numbers, and a file's name may follow either."""
+    words: list[str] = []
+    for word in arguments:
+        if words[-2:-1] == ["--kpts"] and re.fullmatch(r"[-+\d.,]+( [-+\d.,]+){1,2}", f"{words[-1]} {word}"):
+            words[-1] += f" {word}"
+        else:
+            words.append(word)
+    return words
 
 
 def given_settings(parsed: argparse.Namespace) -> dict[str, Any]:

@@ -18,7 +18,7 @@ def shaped(atoms: Atoms, settings: dict[str, Any]) -> Atoms:
     atoms.pbc = settings.get("pbc", atoms.pbc)
     if "vacuum" in settings:
         _add_vacuum(atoms, positive("vacuum", settings["vacuum"]))
-        if settings.get("electrostatics") != "open" and "pbc" not in settings:
+        if settings.get("electrostatics") == "periodic" and "pbc" not in settings:
             # The files that a run writes say that the box is periodic. The calculator still warns of the images.
             atoms.info["vacuum_axes"] = ~atoms.pbc
             atoms.pbc = True

@@ -111,12 +111,21 @@ def three_sizes(value: Any) -> list[int]:
     return sizes
 
 
-def k_points(value: Any) -> list[int] | dict[str, Any]:
+def k_points(value: Any) -> str | list[Any] | dict[str, Any]:
+    """Return "auto", three sizes, a list of points, or a table, which may be written as `spacing=0.2`."""
+    if isinstance(value, str) and value.strip().lower() == "auto":
+        return "auto"
+    if isinstance(value, str) and "=" in value:
+        value = dict([value.lower().replace(" ", "").split("=", 1)])
+    if isinstance(value, list) and value and all(isinstance(row, list) for row in value):
+        return [[number(item) for item in row] for row in value]
     if not isinstance(value, dict):
         return three_sizes(value)
-    if "size" not in value or value.keys() - {"size", "gamma"}:
-        raise InputError(f"expected the key size, and optionally gamma, not {', '.join(value)}")
-    return {key: three_sizes(item) if key == "size" else flag(item) for key, item in value.items()}
+    readers: dict[str, Reader] = {"size": three_sizes, "spacing": number, "density": number, "shifted": three_flags}
+    readers |= dict.fromkeys(("gamma", "even", "rotated"), flag)
+    if value.keys() - readers.keys() or len(value.keys() & {"size", "spacing", "density"}) != 1:
+        raise InputError(f"expected the key size, spacing or density, and optionally gamma, not {', '.join(value)}")
+    return {key: readers[key](item) for key, item in value.items()}
 
 
 def indices(value: Any) -> list[int]:
@@ -144,32 +153,37 @@ def pseudopotentials(value: Any) -> Path | dict[str, str]:
     return {element(symbol): chosen for symbol, _, chosen in pairs}
 
 
-def hubbard(value: Any) -> dict[str, float]:
-    """Return each U in eV, from a table or from pairs such as `Ni=6` and `O:p=4eV`. The word none gives no pairs."""
+def _pairs(value: Any, example: str, read_key: Reader, read_number: Reader) -> dict[str, float]:
+    """Return a table, or pairs such as the example's. The word none gives no pairs."""
     words = [] if isinstance(value, dict) else several(text)(value)
     if [item.lower() for item in words] == ["none"]:
         return {}
     if not all(re.fullmatch("[^=]+=[^=]+", item) for item in words):
-        raise InputError(f"expected pairs such as Ni=6 O:p=4eV, not {' '.join(words)!r}")
+        raise InputError(f"expected pairs such as {example}, not {' '.join(words)!r}")
     values: dict[str, float] = {}
-    for key, u in value.items() if isinstance(value, dict) else (item.split("=") for item in words):
-        symbol, colon, shell = key.partition(":")
-        name = element(symbol) + colon + shell.lower()
+    for key, item in value.items() if isinstance(value, dict) else (item.split("=") for item in words):
+        name = read_key(key)
         if name in values:
             raise InputError(f"{name} is given twice")
-        values[name] = float(parse_quantity(u, "energy"))
+        values[name] = float(read_number(item))
     return values
+
+
+def _shell(key: str) -> str:
+    symbol, colon, shell = key.partition(":")
+    return element(symbol) + colon + shell.lower()
 
 
 READERS: dict[str, Reader] = {kind: quantity(kind) for kind in UNITS} | {
     "elements": several(element),
     "energies": several(quantity("energy")),
     "flag": flag,
-    "hubbard": hubbard,
+    "hubbard": lambda value: _pairs(value, "Ni=6 O:p=4eV", _shell, quantity("energy")),
     "indices": indices,
     "integer": integer,
     "k points": k_points,
     "moment": lambda value: None if str(value).lower() == "free" else number(value),
+    "moments": lambda value: _pairs(value, "Fe=2.5", element, number),
     "number": number,
     "numbers": several(number),
     "path": path,
@@ -197,8 +211,8 @@ def read_value(kind: str | tuple[str, ...], value: Any, label: str, folder: Path
 def _absolute_pseudopotentials(value: Path | dict[str, str], folder: Path) -> str | dict[str, str]:
     """Return the choice with absolute paths, so that `resume` works from anywhere."""
     if isinstance(value, Path):
-        names_table = str(value).lower() == "spms" and not (folder / value).is_dir()
-        return "spms" if names_table else str((folder / value).absolute())
+        names_table = str(value).lower() in ("spms", "gth") and not (folder / value).is_dir()
+        return str(value).lower() if names_table else str((folder / value).absolute())
     files = {symbol: folder / path(item) for symbol, item in value.items()}
     from albdft.model.pseudofiles.loading import file_and_entry  # It loads SciPy, which a refusal does not need.
 

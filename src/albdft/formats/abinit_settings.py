@@ -8,7 +8,7 @@ from ase import Atoms, units
 from ase.data import chemical_symbols
 
 from albdft.errors import InputError
-from albdft.formats import electrons, hubbard
+from albdft.formats import electrons, hubbard, kpoints
 from albdft.formats.abinit_variables import Variables
 from albdft.formats.account import Account
 from albdft.formats.named_pseudopotentials import take_functional, take_pseudopotentials
@@ -39,6 +39,8 @@ _LACKING = {
 _SMEARINGS = {4: "cold", 5: "cold", 6: "methfessel-paxton", 7: "gaussian"}  # by occopt
 _DISPERSIONS = {6: "d3zero", 7: "d3"}
 _FREE_MOMENT = -99.99
+_MOST_POINTS = 10**6
+_MOST_SHIFTS = 210
 _VERLET = (6, 24)  # ionmov
 _BAROSTATS = {1: "isotropic", 2: "full"}  # by optcell
 
@@ -53,7 +55,7 @@ def take_settings(given: Variables, atoms: Atoms, elements: list[int], account: 
     _take_spin(given, account)
     hubbard.take_from_abinit(given, elements, account)
     _take_isolation(given, atoms, account)
-    _take_mesh(given, account)
+    _take_mesh(given, atoms, account)
     for name in ("charge", "cellcharge"):  # It was renamed in version 9.
         account.take_charge(given.number(name, 0), name)
     if given.integer("nsym", 0) == 1:
@@ -78,7 +80,7 @@ def _take_functional_and_cutoff(given: Variables, elements: list[int], account: 
     names = [name.strip() for name in given.text("pseudos").split(",") if name.strip()]
     if len(names) != len(elements):
         if "ixc" not in given:
-            account.warn("it has no ixc, nor pseudos that would tell the functional: albdft takes LDA", "xc")
+            account.warn("it has no ixc, nor pseudos that would tell the functional: albdft takes PBE", "xc")
         if names:
             account.ignore("pseudos")
         return
@@ -138,35 +140,39 @@ def _take_spin(given: Variables, account: Account) -> None:
     for name in ("nspden", "nsppol"):
         if given.integer(name, 1) == 2:
             account.take("spinpol", True, name)
-    if "spinpol" in account.settings and (total := given.number("spinmagntarget", _FREE_MOMENT)) != _FREE_MOMENT:
+    if "spinpol" not in account.settings:
+        account.take_paired_spins("nsppol" if "nsppol" in given else "the default of nsppol")
+    elif (total := given.number("spinmagntarget", _FREE_MOMENT)) != _FREE_MOMENT:
         electrons.take_total_moment(total, "spinmagntarget", account)
 
 
-def _take_mesh(given: Variables, account: Account) -> None:
+def _take_mesh(given: Variables, atoms: Atoms, account: Account) -> None:
+    """Without a mesh or a list, ABINIT chooses a mesh, and so does albdft."""
     mode = given.integer("kptopt", 1)
-    if mode <= 0:
-        if mode < 0 or given.integer("nkpt", 1) > 1 or given.is_set("kpt"):
-            account.lack(f"kptopt {mode}", "a list of k-points", "kpts")
-        return
-    if "ngkpt" in given:
-        name = "ngkpt"
-        lattice = np.diag(given.counts(name, 3, 10**6))
+    if mode < 0:
+        account.lack(f"kptopt {mode}", "a density from the points of a band structure", "kpts")
+    elif mode == 0:
+        count = int(given.counts("nkpt", 1, _MOST_POINTS, default=1)[0])
+        points = given.numbers("kpt", 3 * count, default=0).reshape(-1, 3) / (given.number("kptnrm", 1) or 1)
+        group = None if given.integer("nsym", 0) == 1 else atoms
+        kpoints.take_list(points, given.numbers("wtk", count, default=1), "kpt", account, group)
+    elif "ngkpt" in given:
+        _take_superlattice(given, "ngkpt", np.diag(given.counts("ngkpt", 3, _MOST_POINTS)), account)
     elif "kptrlatt" in given:
-        name = "kptrlatt"
-        lattice = given.numbers(name, 9).reshape(3, 3)
-    else:
-        account.warn("it has no ngkpt, so ABINIT would choose a k-mesh; albdft takes Γ alone: see --kpts", "kpts")
-        return
+        _take_superlattice(given, "kptrlatt", given.numbers("kptrlatt", 9).reshape(3, 3), account)
+
+
+def _take_superlattice(given: Variables, name: str, vectors: np.ndarray, account: Account) -> None:
     given.words("nkpt")  # ABINIT only checks it against the mesh.
-    sizes = np.diag(lattice)
-    if given.integer("nshiftk", 1) != 1:
-        account.lack("nshiftk", "several shifted k-meshes at once", "kpts")
-        return
-    shifts = given.numbers("shiftk", 3, default=0.5) % 1
-    if (lattice != np.diag(sizes)).any() or sizes.min() < 1 or not np.isin(shifts, (0, 0.5)).all():
-        account.lack(f"{name} with its shiftk", "a k-mesh that is skewed or shifted by other than half a step", "kpts")
+    count = int(given.counts("nshiftk", 1, _MOST_SHIFTS, default=1)[0])
+    shifts = given.numbers("shiftk", 3 * count, default=0.5 if count == 1 else None).reshape(-1, 3)
+    sizes = np.diag(vectors)
+    origin = f"{name} and shiftk"
+    if count == 1 and (vectors == np.diag(sizes)).all() and sizes.min() >= 1 and not (2 * shifts % 1).any():
+        kpoints.take_mesh([int(size) for size in sizes], [bool(shift % 1) for shift in shifts[0]], origin, account)
     else:
-        account.take_mesh([int(size) for size in sizes], [bool(shift) for shift in shifts], f"{name} and shiftk")
+        points = kpoints.superlattice_points(vectors, shifts)
+        kpoints.take_list(points, np.ones(len(points)), origin, account, None)
 
 
 def _take_changing_cell(given: Variables, account: Account) -> None:

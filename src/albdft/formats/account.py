@@ -6,7 +6,7 @@ A part is honoured, or is on its reader's list of what cannot change the physics
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from math import ceil, prod
+from math import prod
 from pathlib import Path
 from typing import Any
 
@@ -69,19 +69,10 @@ class Account:
         if charge:
             self.take("charge", charge * copies, origin if copies == 1 else f"{origin}, times the repeats")
 
-    def take_mesh(self, sizes: Sequence[int], shifted: Sequence[bool], origin: str) -> None:
-        """Record a k-mesh, each axis of which may be `shifted` half a step off Γ. A repeated cell needs fewer."""
-        if prod(self.repeat) > 1:
-            sizes = [ceil(size / times) for size, times in zip(sizes, self.repeat, strict=True)]
-            origin += ", divided by the repeats"
-        if list(shifted) == [size % 2 == 0 for size in sizes]:  # ASE's own shifts
-            self.take("kpts", list(sizes), origin)
-        elif all(shifted) or not any(shifted):
-            self.take("kpts", {"size": list(sizes), "gamma": not any(shifted)}, origin)
-        elif "kpts_gamma" in self.options:
-            self.take("kpts", list(sizes), origin)
-        else:
-            self.lack(origin, "a k-mesh that is shifted along only some of its axes", "kpts")
+    def take_paired_spins(self, origin: str) -> None:
+        """Record that the file has no spin, unless the user's options ask for a moment."""
+        if self.options.get("magmom") is None and "moments" not in self.options:
+            self.take("spinpol", False, origin)
 
     def warn_of_ignored(self) -> None:
         if self.ignored:

@@ -85,6 +85,8 @@ def _take_physics(file: _Input) -> None:
     file.take("XC_Type", "xc", _FUNCTIONALS[file.choice("XC_Type", list(_FUNCTIONALS), "xc")])
     file.take_number("Temperature", "smearing", units.kB, default=300)
     file.account.take_charge(-file.number("Extra_Electron"), "Extra_Electron")
+    file.account.take("kpts", [1, 1, 1], "DGDFT")
+    file.account.take_paired_spins("DGDFT")
 
 
 def _take_pseudopotentials(file: _Input) -> None:
@@ -99,6 +101,8 @@ def _take_pseudopotentials(file: _Input) -> None:
         raise InputError(
             f"Pseudo_Type is {kind}, and only HGH is built in: name the files, with --pseudopotentials FOLDER"
         )
+    else:
+        file.take("Pseudo_Type", "pseudopotentials", "gth")
 
 
 def _take_discretisation(file: _Input, atoms: Atoms) -> None:

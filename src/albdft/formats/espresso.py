@@ -43,7 +43,7 @@ def read(text: str, account: Account) -> Atoms:
         moments = system.array("starting_magnetization")
         atoms.set_initial_magnetic_moments([moments.get(kind + 1, 0.0) for kind in kinds])
     if account.command is not None:
-        take_settings(given, atoms, species, account)
+        take_settings(given, atoms, alat, species, account)
     return atoms
 
 

@@ -2,10 +2,11 @@
 
 import re
 
+import numpy as np
 from ase import Atoms, units
 
 from albdft.errors import InputError
-from albdft.formats import electrons, hubbard
+from albdft.formats import electrons, hubbard, kpoints
 from albdft.formats.account import Account
 from albdft.formats.espresso_cards import Input
 from albdft.formats.espresso_species import Species
@@ -55,7 +56,7 @@ _GPA_PER_KBAR = 0.1
 _FREE_MOMENT = (None, -1, -10000)  # tot_magnetization, by default in various versions
 
 
-def take_settings(given: Input, atoms: Atoms, species: list[Species], account: Account) -> None:
+def take_settings(given: Input, atoms: Atoms, alat: float, species: list[Species], account: Account) -> None:
     """Take the settings that matter to the command, and name or refuse all that is left of the input."""
     system = given.namelist("system")
     _refuse_lacking(given, account)
@@ -66,7 +67,7 @@ def take_settings(given: Input, atoms: Atoms, species: list[Species], account: A
     hubbard.take_from_espresso(given, species, account)
     _take_isolation(system, atoms, account)
     _take_dipole_correction(given.namelist("control"), system, atoms, account)
-    _take_mesh(given, account)
+    _take_mesh(given, atoms, alat, account)
     account.take_charge(system.number("tot_charge") or 0, "tot_charge")
     if system.is_set("nosym"):
         account.take("symmetry", False, "nosym")
@@ -169,26 +170,41 @@ def _take_spin(system: Namelist, account: Account) -> None:
         total = system.number("tot_magnetization")
         if total is not None and total not in _FREE_MOMENT:
             electrons.take_total_moment(total, "tot_magnetization", account)
-    elif count != 1:
+    elif count == 1:
+        account.take_paired_spins("nspin" if system.is_set("nspin") else "the default of nspin")
+    else:
         account.lack(f"nspin = {count}", "non-collinear spin")
 
 
-def _take_mesh(given: Input, account: Account) -> None:
+def _take_mesh(given: Input, atoms: Atoms, alat: float, account: Account) -> None:
+    """Unless symmetry is off, pw.x takes each point to stand for its images under the rotations of the lattice."""
     card = given.card("K_POINTS")
     if card is None:
+        account.take("kpts", kpoints.GAMMA, "the default of K_POINTS")
         return
+    lattice = None if given.namelist("system").is_set("nosym") else Atoms("H", cell=atoms.cell)
     kind = card.choice(["tpiba", "automatic", "gamma", "crystal", "tpiba_b", "crystal_b", "tpiba_c", "crystal_c"])
     if kind == "gamma":
         given.rows(card, 0, width=0)
+        account.take("kpts", kpoints.GAMMA, "K_POINTS")
     elif kind == "automatic":
         row = given.rows(card, 1, width=6)[0]
         sizes = [row.integer(column) for column in (0, 1, 2)]
         shifts = [row.integer(column) for column in (3, 4, 5)]
         if min(sizes) < 1 or set(shifts) - {0, 1}:
             raise InputError(f"K_POINTS takes three sizes and three shifts of 0 or 1, not {row}")
-        account.take_mesh(sizes, [bool(shift) for shift in shifts], "K_POINTS")
-    elif len(card.rows) != 2 or any(card.rows[1].numbers(0, 3)):  # Γ alone may be listed too.
-        account.lack(f"K_POINTS {kind}", "a list of k-points", "kpts")
+        kpoints.take_mesh(sizes, [bool(shift) for shift in shifts], "K_POINTS", account, lattice)
+    elif "_" in kind or given.namelist("control").word("calculation") == "bands":
+        account.lack(f"K_POINTS {kind}", "a density from the points of a band structure", "kpts")
+    elif "kpts" in account.options:
+        account.ignore(f"K_POINTS {kind}")
+    else:
+        count = card.rows[0].integer(0) if card.rows else 0
+        if count < 1:
+            raise InputError(f"K_POINTS {kind} needs the number of its points, and then a line for each")
+        rows = np.array([row.numbers(0, 4) for row in given.rows(card, 1 + count, width=4)[1:]])
+        points = rows[:, :3] if kind == "crystal" else rows[:, :3] @ atoms.cell.array.T / alat
+        kpoints.take_list(points, rows[:, 3], "K_POINTS", account, lattice)
 
 
 def _take_job(control: Namelist, ions: Namelist, account: Account) -> None:

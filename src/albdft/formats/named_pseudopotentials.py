@@ -45,11 +45,11 @@ def take_pseudopotentials(
         account.take("pseudopotentials", chosen, origin)
         return "pseudopotentials" not in account.options
     is_settled = has_functional or "xc" in account.settings or "xc" in account.options
-    functional = "" if is_settled else ", and LDA in the place of their functional (see --xc)"
+    functional = "" if is_settled else ", and PBE in the place of their functional (see --xc)"
     if "pseudopotentials" not in account.options:
         account.warn(f"albdft takes its own pseudopotentials and cutoff{functional}, because {problem}")
     elif not is_settled:
-        account.warn(f"albdft takes LDA, because its functional is that of its pseudopotentials, and {problem}")
+        account.warn(f"albdft takes the functional of the pseudopotentials that replace its own, because {problem}")
     return False
 
 

@@ -19,6 +19,10 @@ class Symmetry:
     translations: np.ndarray
     centrings: np.ndarray  # the pure translations, with zero among them
 
+    def subgroup(self, is_kept: np.ndarray) -> "Symmetry":
+        """Return the group with only some of its rotations."""
+        return Symmetry(self.rotations[is_kept], self.translations[is_kept], self.centrings)
+
     def _cartesian(self, cell: np.ndarray) -> np.ndarray:
         """Return the rotations as they act on Cartesian rows."""
         return np.linalg.inv(cell) @ self.rotations.swapaxes(1, 2) @ cell
@@ -63,6 +67,12 @@ def _keep_open_boundaries(
     moves = (rotations @ centre + translations - centre)[:, is_open]
     keeps_centre = np.all(np.abs(moves - np.rint(moves)) < _TOLERANCE, axis=1)
     return keeps_centre & ~rotations[:, is_open][:, :, ~is_open].any(axis=(1, 2))
+
+
+def lattice_rotations(cell: np.ndarray, sampled: tuple[bool, ...]) -> np.ndarray:
+    """Return the rotations that keep the lattice and the kinds of axes."""
+    symmetry = find_symmetry(Structure(cell, np.zeros((1, 3)), ("X",)), None, sampled)
+    return np.eye(3, dtype=int)[None] if symmetry is None else symmetry.rotations
 
 
 def find_symmetry(

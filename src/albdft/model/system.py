@@ -25,11 +25,12 @@ class System:
     moments: np.ndarray | None = None  # of each atom at the start; None without spin
     kpoints: KMesh = KMesh()
     dispersion: str | None = None
-    symmetry: Symmetry | None = None
+    symmetry: Symmetry | None = None  # that the crystal and the k-points have in common
     smearing_method: str = "fermi-dirac"
     fixed_moment: float | None = None  # The `moments` add up to it.
     hubbard: Hubbard = field(default_factory=dict)
     open_axes: tuple[int, ...] = ()  # along which there are no images
+    crystal_symmetry: Symmetry | None = None  # The forces and the stress get it, so that no mesh distorts the crystal.
 
     @property
     def valences(self) -> np.ndarray:

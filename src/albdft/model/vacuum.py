@@ -1,6 +1,8 @@
 """Where a structure ends along the axes on which it is not periodic."""
 
 import numpy as np
+from ase.data import atomic_numbers, covalent_radii
+from ase.units import Bohr
 
 from albdft.model.structure import Structure, heights
 
@@ -34,6 +36,17 @@ class Vacuum:
         for axis in self.axes:
             points[:, axis] = self.along(axis, points[:, axis])
         return points
+
+
+def empty_axes(structure: Structure) -> tuple[int, ...]:
+    """Return the axes along which no electron crosses the gap. Those of a layered or a loose crystal are narrower."""
+    largest = max(covalent_radii[atomic_numbers[symbol]] for symbol in structure.species) / Bohr
+    return tuple(np.flatnonzero(Vacuum(structure, ()).widths >= LEAST_GAP + 2 * largest).tolist())
+
+
+def is_isolated(structure: Structure, open_axes: tuple[int, ...]) -> bool:
+    """Return whether the atoms are a molecule or a cluster, with vacuum all round."""
+    return len({*empty_axes(structure), *open_axes}) == 3
 
 
 def across(cell: np.ndarray, open_axes: tuple[int, ...]) -> np.ndarray:

@@ -19,6 +19,7 @@ class Preset:
     """What an accuracy promises and takes. Only the adaptive basis uses more than the promise and the tolerances."""
 
     force_error: float  # the promise
+    energy_error: float  # for each atom; at md it is only the scale for the k-mesh
     atom_error: float  # Hartree that the cutoff may cost a free atom ...
     error_per_electron: float  # ... or this much for each valence electron, if that is more
     buffer: tuple[float, float, float]  # with one, two and three split axes
@@ -31,9 +32,9 @@ class Preset:
 
 
 PRESETS = {
-    "md": Preset(1e-3, 3e-4, 1.3e-4, (5.0, 5.0, 5.0), (1.05, 1.05, 1.0), 1.35, 1.5e-3, 1.5e-3, 3e-4, 0.9),
-    "normal": Preset(2e-4, 7e-5, 2.8e-5, (7.0, 5.5, 5.5), (1.15, 1.4, 1.35), 1.45, 3e-4, 3e-4, 3e-5),
-    "tight": Preset(2e-5, 5e-6, 0.0, (7.5, 6.5, 6.5), (1.7, 2.1, 2.1), 1.6, 5e-6, 1e-5, 1e-6),
+    "md": Preset(1e-3, 1e-3, 3e-4, 1.3e-4, (5.0, 5.0, 5.0), (1.05, 1.05, 1.0), 1.35, 1.5e-3, 1.5e-3, 3e-4, 0.9),
+    "normal": Preset(2e-4, 3e-4, 7e-5, 2.8e-5, (7.0, 5.5, 5.5), (1.15, 1.4, 1.35), 1.45, 3e-4, 3e-4, 3e-5),
+    "tight": Preset(2e-5, 3e-5, 5e-6, 0.0, (7.5, 6.5, 6.5), (1.7, 2.1, 2.1), 1.6, 5e-6, 1e-5, 1e-6),
 }
 OPTIMISED_PRESETS = {
     "md": OptimisedPreset(5.0, 1.35),
@@ -57,6 +58,11 @@ class Request:
     scf_tolerance: float | None = None
     max_iterations: int = 100
     symmetry: bool = True
+    energy_correction: bool = True
+
+    def corrects_energy_in(self, basis: str) -> bool:
+        """Return whether the energy is corrected. A given cutoff of planewaves keeps the energy of other codes."""
+        return self.energy_correction and (self.cutoff is None or basis == "optimised")
 
     @property
     def aims(self) -> dict[str, Any]:

@@ -13,10 +13,14 @@ def has_stable_penalty(settings: Settings, cell: np.ndarray) -> bool:
     return (settings.penalty or 0.0) >= least_penalty(settings.partition_of(cell), settings.box, [settings.rim] * 3)
 
 
+def is_small_strain(old: np.ndarray, new: np.ndarray) -> bool:
+    return bool(np.linalg.norm(np.linalg.solve(old, new) - np.eye(3), 2) < _MOST_STRAIN)
+
+
 def still_serve(settings: Settings, cell: np.ndarray) -> bool:
     """Return whether the cell is near the one that the settings were chosen for. Smaller elements need more penalty."""
     settled = settings.sizing_cell(cell)
-    if np.linalg.norm(np.linalg.solve(settled, cell) - np.eye(3), 2) >= _MOST_STRAIN:
+    if not is_small_strain(settled, cell):
         return False
     was_stable = settings.basis == "optimised" and has_stable_penalty(settings, settled)
     return not was_stable or has_stable_penalty(settings, cell)

@@ -17,7 +17,7 @@ from albdft.runs.constraints.stored import constraint_from_values, constraint_to
 from albdft.runs.files import atomic_path
 from albdft.runs.hdf5 import PatientFile, StoredGroup, blaming, write_group
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 
 @dataclass(frozen=True)
@@ -69,10 +69,21 @@ def opened_checkpoint(path: Path) -> Iterator[Checkpoint]:
             if version > FORMAT_VERSION:
                 raise InputError(f"{path} has format {version}, and this albdft reads up to {FORMAT_VERSION}: upgrade")
             run, atoms, job = (dict(StoredGroup(file[name], path)) for name in ("run", "atoms", "job"))
-            if version == 1 and run["calculator"]["name"] == "ALBDFT":  # there was no other basis then
-                run["calculator"]["parameters"].setdefault("basis", "adaptive")
             checkpoint = Checkpoint(run, _atoms_from_values(atoms), job, StoredGroup(file["calculator"], path))
+            _migrate_keywords(run["calculator"], version, checkpoint.atoms)
         yield checkpoint
+
+
+def _migrate_keywords(calculator: dict[str, Any], version: int, atoms: Atoms) -> None:
+    """Write out the defaults that an earlier format's calculator relied on."""
+    if calculator["name"] != "ALBDFT":
+        return
+    from albdft.calculator import migration  # Here, so that other calculators do not load the engine.
+
+    if version == 1:  # There was no other basis then.
+        calculator["parameters"].setdefault("basis", "adaptive")
+    if version <= migration.LAST_WITH_EARLIER_DEFAULTS:
+        calculator["parameters"] = migration.with_earlier_defaults(calculator["parameters"], atoms.symbols)
 
 
 def read_checkpoint(path: Path) -> Checkpoint:

@@ -57,6 +57,8 @@ class Job(ABC):
             self._worst |= {
                 "largest_estimated_force_error": max(error, largest_so_far),
                 "all_meet_accuracy": evaluation.summary["meets_accuracy"] and all_met_so_far,
+                "all_meet_sampling": evaluation.summary.get("meets_sampling", True)
+                and self._worst.get("all_meet_sampling", True),
             }
         checked = evaluation.summary.get("checked_force_error")
         if checked is not None:
@@ -95,6 +97,10 @@ class Job(ABC):
         verdict = "within" if self._worst["all_meet_accuracy"] else "BEYOND or too near"
         error = self._worst["largest_estimated_force_error"]
         line = f"The estimated force error was at most {error:.2g} eV/Å, {verdict} the promised accuracy"
+        if not self._worst.get("all_meet_sampling", True):
+            line = (
+                f"The k-mesh is FAR TOO COARSE for the promised accuracy; the basis erred by at most {error:.2g} eV/Å"
+            )
         if checked := self._worst.get("largest_checked_force_error"):
             line += f"\nWhere the SCF loop was checked, converging it fully moved a force by at most {checked:.2g} eV/Å"
         return line

@@ -10,6 +10,7 @@ from albdft.basis.interface import Basis, Outcome
 from albdft.basis.settings import Settings
 from albdft.basis.stored import State, Stored, section, under
 from albdft.model.orbitals import Shells
+from albdft.model.spectrum import Spectrum
 from albdft.model.system import System
 from albdft.parallel.communicator import Communicator
 from albdft.parallel.monitor import Monitor
@@ -31,7 +32,8 @@ _RESIZING_STEPS = 3  # one that adds functions, and two that fill them
 _STALE_ENERGY = 0.01  # Bohr; times the promised force error, it is an energy per atom
 _RESIZING_ENERGY = 0.003  # likewise
 _MOST_ROUNDS = 5
-_LOST_MOMENT = 0.2  # of the magnetisation of the free atoms
+_RESIZED = 0.03  # the share of its functions by which a basis must change to miss another energy
+_LOST_MOMENT = 0.2, 0.5  # a share of the free atoms' magnetisation, and μB; a radical in a large cell has just one
 
 
 class Engine:
@@ -57,6 +59,8 @@ class Engine:
         if system.hubbard:
             self._hubbard = HubbardOccupations(earlier._hubbard if earlier else None)
         self._trail: Trail = earlier._trail.on_grid(self._grid, earlier._grid) if earlier else Trail()
+        if earlier and earlier.settings != settings:
+            self._trail.missing = None
         self._iteration: SelfConsistency | None = None  # while it runs
         self._unfinished: tuple[np.ndarray, float] | None = None  # the bonding and residual of a stopped iteration
         self._last: tuple[Outcome, np.ndarray] | None = None  # with the strain derivative of the dispersion
@@ -73,7 +77,7 @@ class Engine:
         at_start = self._terms.atomic_density()[1]
         now = at_start + self._trail.bonding.past[0][1]
         sizes = [self._grid.integrate(np.abs(self._grid.to_real(magnetisation))) for magnetisation in (now, at_start)]
-        return self._ranks.broadcast(bool(sizes[0] < _LOST_MOMENT * sizes[1]))
+        return self._ranks.broadcast(bool(sizes[0] < min(_LOST_MOMENT[0] * sizes[1], _LOST_MOMENT[1])))
 
     def is_near(self, system: System) -> bool:
         """Return whether the atoms are near enough to the last ones for a warm start. The cell may be strained."""
@@ -103,11 +107,22 @@ class Engine:
             solution = self._iteration.solve(density, residual, observe, least_steps)
             self._iteration = None
             self._remember(solution, prediction)
+            self._measure_missing_energy(solution.outcome, prediction)
             if not prediction.is_reversible:
                 return self._result(solution)
             self._trail.pace.count(solution.steps)
             state = self._result(solution, is_lagging=True)
             return self._checked(solution, state.forces, observe) if self._trail.pace.is_check_due else state
+
+    def _measure_missing_energy(self, outcome: Outcome, prediction: Prediction) -> None:
+        """Measure it at the first geometry, and again where a change of the basis's size has made a step anyway."""
+        trail = self._trail
+        size = sum(self._basis.sizes)
+        is_resized = self.settings.basis == "optimised" and abs(size - trail.measured_size) > _RESIZED * size
+        if trail.missing is None or (is_resized and not prediction.is_on_course and not trail.energy_offset):
+            with self._monitor.stage("estimate"):
+                trail.missing = self._ranks.broadcast(self._basis.missing_energy(outcome))
+            trail.measured_size = size
 
     def _self_consistency(self, settings: Settings) -> SelfConsistency:
         parts = self._terms, self._basis, self._ranks, self._monitor, self._hubbard
@@ -174,8 +189,8 @@ class Engine:
                 derivative += self._terms.strain_derivative(
                     self._terms.coefficients(outcome.density), outcome.potential
                 )
-        if self.system.symmetry:
-            derivative = self.system.symmetry.symmetric_tensor(self._grid.cell, derivative)
+        if self.system.crystal_symmetry:
+            derivative = self.system.crystal_symmetry.symmetric_tensor(self._grid.cell, derivative)
         return self._ranks.broadcast((derivative + derivative.T) / (2 * self._grid.volume))
 
     def levels(self, kpoints: np.ndarray, count: int) -> list[list[np.ndarray]]:
@@ -246,9 +261,10 @@ class Engine:
             energies = replace(energies, dispersion=d3.energy)
             forces = forces + d3.forces
             strain_derivative = d3.strain_derivative
-        if self.system.symmetry:
-            forces = self.system.symmetry.symmetric_forces(self.system.structure, forces)
+        if self.system.crystal_symmetry:
+            forces = self.system.crystal_symmetry.symmetric_forces(self.system.structure, forces)
         self._last = outcome, strain_derivative
+        assert self._trail.missing is not None
         return GroundState(
             energies=energies,
             forces=forces,
@@ -260,6 +276,8 @@ class Engine:
             density=self._grid.whole(outcome.density),
             potential=self._grid.whole(outcome.potential),
             estimate=solution.estimate,
+            missing=self._trail.missing,
+            spectrum=self._ranks.broadcast(Spectrum.of(self.system, outcome.occupied.occupations)),
             optimised_levels=self._basis.optimised_levels(outcome),
             input_profiles=self._grid.profiles(solution.input_density[0]),
             profiles=self._grid.profiles(solution.next_density[0]),

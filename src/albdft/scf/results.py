@@ -4,8 +4,9 @@ from dataclasses import astuple, dataclass
 
 import numpy as np
 
-from albdft.basis.interface import Estimate
+from albdft.basis.interface import Estimate, MissingEnergy
 from albdft.model.occupations import Occupations
+from albdft.model.spectrum import Spectrum
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,7 @@ class Energies:
     dispersion: float = 0.0
     hubbard: float = 0.0
     basis_offset: float = 0.0  # undoes the steps that changes of the basis's size have made along a trajectory
+    correction: float = 0.0  # for the cutoff and the size of the basis
 
     @property
     def free(self) -> float:
@@ -53,6 +55,8 @@ class GroundState:
     density: np.ndarray  # of each spin, on the uniform grid
     potential: np.ndarray
     estimate: Estimate
+    missing: MissingEnergy
+    spectrum: Spectrum | None
     optimised_levels: int | None  # of each channel, if the basis serves no more than these
     # The electrons in each layer of the grid, along each axis:
     input_profiles: list[np.ndarray]  # of the density that the potential and the levels belong to

@@ -5,6 +5,7 @@ from dataclasses import astuple, dataclass, field, replace
 import numpy as np
 
 from albdft.basis.extrapolation import History
+from albdft.basis.interface import MissingEnergy
 from albdft.basis.stored import State, Stored
 from albdft.grids.uniform import UniformGrid
 from albdft.model.structure import Structure
@@ -17,6 +18,8 @@ class Trail:
     bonding: History = field(default_factory=History)  # the density less that of free atoms
     pace: Pace = field(default_factory=Pace)
     energy_offset: float = 0.0  # the sum of the steps that changes of the basis's size have made, negated
+    missing: MissingEnergy | None = None  # It is held, so that the forces stay the derivatives of a corrected energy.
+    measured_size: int = 0  # of the basis that misses it
 
     def on_grid(self, new: UniformGrid, old: UniformGrid) -> "Trail":
         return replace(self, bonding=self.bonding.mapped(lambda density: new.adopt(density, old)))
@@ -28,6 +31,8 @@ class Trail:
             "bonding": np.array([grid.gathered(density) for density in self.bonding.past]),
             "pace": np.array(astuple(self.pace)),
             "energy_offset": np.array(self.energy_offset),
+            "missing": np.array(self.missing or ()),
+            "measured_size": np.array(self.measured_size),
         }
 
     @classmethod
@@ -40,4 +45,6 @@ class Trail:
             bonding=History(map(grid.own_part, state.get("bonding", []))),
             pace=Pace(*map(int, state.get("pace", []))),
             energy_offset=float(state.get("energy_offset", 0.0)),
+            missing=MissingEnergy(*state["missing"].tolist()) if len(state.get("missing", ())) else None,
+            measured_size=int(state.get("measured_size", 0)),
         )

@@ -170,11 +170,16 @@ class Subspace:
         scale = 1 / np.sqrt(np.maximum(overlap.diagonal().real, 1e-30))
         white = whitening(overlap * np.outer(scale, scale), 1e3 * np.finfo(overlap.dtype).eps) * scale
         coupling = white @ coupling
-        values, ritz = eigh(np.block([[projected, coupling.conj().T], [coupling, white @ outer @ white.conj().T]]))
-        lowest = ritz[:, :count].conj().T
+        matrix = np.block([[projected, coupling.conj().T], [coupling, white @ outer @ white.conj().T]])
+        ritz = eigh(matrix)[1][:, :count]
+        # The eigenvalues are rounded in proportion to the highest, and Rayleigh's quotients only to themselves.
+        precise = ritz.astype(np.result_type(ritz, float))
+        quotients = np.vecdot(precise, product(matrix.astype(precise.dtype), precise), axis=0).real
+        values = (quotients / np.vecdot(precise, precise, axis=0).real).astype(matrix.real.dtype)
+        lowest = ritz.conj().T
         new = lowest[:, count:] @ white
         old = lowest[:, :count] - new @ inside
-        return values[:count], old, new
+        return values, old, new
 
     def improve(self, weights: np.ndarray, tolerance: float, most_steps: int) -> float:
         """Do one cycle, and return the weighted root-mean-square residual. The weights are zero from some vector on.

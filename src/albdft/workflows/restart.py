@@ -56,7 +56,7 @@ def resume(
             if calculator is None:
                 calculator = _rebuild_calculator(checkpoint.run["calculator"], max_iterations)
             else:
-                _keep_basis(checkpoint.run["calculator"], calculator)
+                _keep_defaults(checkpoint, calculator)
                 _check_same_calculator(checkpoint.run["calculator"], calculators.describe(calculator))
             job = _restore_job(checkpoint, calculator, ranks)
             extra_steps = count("extra_steps", extra_steps, minimum=0)
@@ -91,18 +91,31 @@ def _rebuild_calculator(saved: dict[str, Any], max_iterations: int | None) -> An
     return calculators.build_albdft(saved["parameters"] | changes)
 
 
-def _keep_basis(saved: dict[str, Any], calculator: Any) -> None:
-    """Give the run's basis to a calculator that leaves it open, as a run of format 1 needs."""
+def _keep_defaults(checkpoint: Checkpoint, calculator: Any) -> None:
+    """Give a calculator the defaults of the release that began the run, if its keywords then match the run's."""
+    saved = checkpoint.run["calculator"]
     given = calculators.describe(calculator)
-    if saved["name"] == given["name"] == "ALBDFT" and "basis" not in given["parameters"]:
-        calculator.set(basis=saved["parameters"].get("basis"))
+    if not saved["name"] == given["name"] == "ALBDFT":
+        return
+    from albdft.calculator.migration import with_earlier_defaults  # Here, so that --help does not load the engine.
+
+    basis = {"basis": saved["parameters"]["basis"]} if "basis" in saved["parameters"] else {}
+    keywords = basis | given["parameters"]
+    earlier = with_earlier_defaults(keywords, checkpoint.atoms.symbols)
+    calculator.set(**(keywords if _differences(saved["parameters"], earlier) else earlier))
+
+
+def _differences(saved: dict[str, Any], given: dict[str, Any]) -> list[str]:
+    return [
+        key for key in sorted((saved.keys() | given.keys()) - {"max_iterations"}) if saved.get(key) != given.get(key)
+    ]
 
 
 def _check_same_calculator(saved: dict[str, Any], given: dict[str, Any]) -> None:
     if saved["name"] != given["name"]:
         raise InputError(f"this run used {saved['name']}, not {given['name']}")
-    for key in sorted((saved["parameters"].keys() | given["parameters"].keys()) - {"max_iterations"}):
+    for key in _differences(saved["parameters"], given["parameters"]):
         before = saved["parameters"].get(key)
-        now = given["parameters"].get(key)
-        if before != now:
-            raise InputError(f"this run used {key}={before!r}, and the calculator has {key}={now!r}")
+        raise InputError(
+            f"this run used {key}={before!r}, and the calculator has {key}={given['parameters'].get(key)!r}"
+        )

@@ -14,12 +14,13 @@ from albdft.basis.adaptive.refinement import growth_factors
 from albdft.basis.adaptive.sizes import basis_sizes
 from albdft.basis.adaptive.spin_basis import SpinBasis
 from albdft.basis.extrapolation import Prediction
-from albdft.basis.interface import RESIDUAL_PER_DENSITY, Adaptation, Carry, Estimate, LocalBands, Outcome
+from albdft.basis.interface import RESIDUAL_PER_DENSITY, Adaptation, Carry, Estimate, LocalBands, MissingEnergy, Outcome
 from albdft.basis.settings import Settings
 from albdft.basis.stored import State, Stored, section, under
 from albdft.dg.jumps import Jumps
 from albdft.dg.operators import Operators
 from albdft.grids.discretization import Discretization, wave_discretization
+from albdft.model.atom import pseudo_atom
 from albdft.model.system import System
 from albdft.parallel.communicator import Communicator
 from albdft.parallel.monitor import Monitor
@@ -167,6 +168,13 @@ class AdaptiveBasis:
         return estimate_errors(
             self.discretization, self._system, jumps, forces, outcome.residual, self.ownership.communicator
         )
+
+    def missing_energy(self, outcome: Outcome) -> MissingEnergy:
+        """Return what the cutoff costs the free atoms. What the jumps cost is of the same order, and is not known."""
+        pseudos = self._system.pseudopotentials
+        species = self._system.structure.species.items()
+        cost = sum(len(atoms) * pseudo_atom(pseudos[s]).energy_error(self._settings.cutoff) for s, atoms in species)
+        return MissingEnergy(cost, doubt=1.0)
 
     def _grow(self, factors: np.ndarray) -> bool:
         """Enlarge the basis of every spin, and return whether any could grow."""

@@ -7,7 +7,16 @@ from functools import partial
 import numpy as np
 
 from albdft.basis.extrapolation import Prediction
-from albdft.basis.interface import RESIDUAL_PER_DENSITY, Adaptation, Carry, Estimate, LocalBands, Occupied, Outcome
+from albdft.basis.interface import (
+    RESIDUAL_PER_DENSITY,
+    Adaptation,
+    Carry,
+    Estimate,
+    LocalBands,
+    MissingEnergy,
+    Occupied,
+    Outcome,
+)
 from albdft.basis.optimised.correction import Space
 from albdft.basis.optimised.effort import (
     FIRST_TRUST,
@@ -27,8 +36,9 @@ from albdft.basis.optimised.estimate import (
     size_errors,
     starvation_errors,
 )
-from albdft.basis.optimised.finer import space_errors
+from albdft.basis.optimised.finer import FinerFindings, finer_findings
 from albdft.basis.optimised.levels import optimised_levels
+from albdft.basis.optimised.probes import DOUBT, Probes
 from albdft.basis.optimised.sizes import LATE_SLACK, first_sizes, growth_slack, next_size, size_on_trajectory
 from albdft.basis.optimised.space import Embedding, discretization_for, grid_for, least_penalty
 from albdft.basis.optimised.spin_basis import Effort, SpinBasis
@@ -47,6 +57,7 @@ from albdft.parallel.communicator import Communicator
 from albdft.parallel.monitor import Monitor
 from albdft.parallel.ownership import Ownership
 from albdft.solvers.atomic import AtomicOrbitals
+from albdft.solvers.base import OrbitalDensityMatrix
 from albdft.terms.local_terms import LocalTerms
 from albdft.terms.nonlocal_potential import NonlocalPotential
 
@@ -146,6 +157,7 @@ class OptimisedBasis:
         self._is_following = False  # a trajectory, with the same effort at every geometry
         self._momentum = 0.0
         self._enlarged: set[int] = set()  # these keep their new functions, which start nearly empty
+        self._gains: dict[int, float] = {}  # the missing energy at this geometry, by the size of the basis
         self._their_age += 1
 
     def extrapolate(self, prediction: Prediction, carry: Carry | None) -> None:
@@ -302,11 +314,35 @@ class OptimisedBasis:
             forces = forces + operators.nonlocal_term(matrix, atoms).forces
         return forces
 
+    def _in_finer_space(self, outcome: Outcome, terms: LocalTerms | None, with_energy: bool) -> FinerFindings:
+        channels = [matrix for matrix in outcome.occupied.channels if isinstance(matrix, OrbitalDensityMatrix)]
+        count = len(self._system.kpoints.points)
+        probes = [
+            Probes(channels[spin * count : (spin + 1) * count], operators.summed)
+            for spin, operators in enumerate(self.operators)
+            if with_energy and channels
+        ]
+        spaces = [self._space_of(spin) for spin in range(self._system.spins)]
+        found = finer_findings(self._system, self._settings, spaces, self._spins, outcome, terms, probes)
+        if probes:
+            self._gains[self._size] = found.missing_energy
+        return found
+
+    @property
+    def _size(self) -> int:
+        return sum(int(operators.sizes.sum()) for operators in self.operators)
+
+    def missing_energy(self, outcome: Outcome) -> MissingEnergy:
+        if not isinstance(outcome.occupied.channels[0], OrbitalDensityMatrix):  # Probes are made of orbitals.
+            return MissingEnergy(float(self._dropped_energies.sum()), doubt=1.0)
+        if self._size not in self._gains:
+            self._in_finer_space(outcome, None, with_energy=True)
+        return MissingEnergy(self._gains[self._size], DOUBT)
+
     def estimate(self, outcome: Outcome, terms: LocalTerms) -> Estimate:
         is_outdated = self._their_age >= _GEOMETRIES_PER_ESTIMATE and not self._is_following
         if is_outdated or not self._space_errors:
-            spaces = [self._space_of(spin) for spin in range(self._system.spins)]
-            self._space_errors = space_errors(self._system, self._settings, spaces, self._spins, outcome, terms)
+            self._space_errors = self._in_finer_space(outcome, terms, with_energy=not self._space_errors).force_errors
             self._their_age = 0
         partition = self.discretization.partition
         dropped = size_errors(self._system, partition, self._dropped_energies, self._electrons)

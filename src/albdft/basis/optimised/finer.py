@@ -6,6 +6,7 @@ the forces.
 
 from dataclasses import replace
 from math import ceil
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from albdft.basis.interface import Outcome
 from albdft.basis.optimised.correction import Exposed, Gradient, Space
 from albdft.basis.optimised.natural import NaturalOrbitals
 from albdft.basis.optimised.preconditioner import Preconditioner, Smoothed
+from albdft.basis.optimised.probes import Measurement, Probes
 from albdft.basis.optimised.space import Embedding, discretization_for, safe_penalty
 from albdft.basis.optimised.spin_basis import SpinBasis
 from albdft.basis.settings import Settings
@@ -136,26 +138,53 @@ class _FinerStates:
         return missed, change, ownership.communicator.sum(forces)
 
 
-def space_errors(
-    system: System, settings: Settings, spaces: list[Space], bases: list[SpinBasis], outcome: Outcome, terms: LocalTerms
-) -> dict[str, np.ndarray]:
-    """Return both errors on each atom, from the space and the basis of each spin. Every rank must call it."""
+class FinerFindings(NamedTuple):
+    force_errors: dict[str, np.ndarray]  # of the cutoff and the quadrature, on each atom
+    missing_energy: float
+
+
+def finer_findings(
+    system: System,
+    settings: Settings,
+    spaces: list[Space],
+    bases: list[SpinBasis],
+    outcome: Outcome,
+    terms: LocalTerms | None,
+    probes: list[Probes],
+) -> FinerFindings:
+    """Return what a finer space shows: of the forces if given the `terms`, and of the energy if given probes.
+
+    The lists run over the spins. Every rank must call it.
+    """
+    of_spins = list(zip(spaces, bases, outcome.potential, strict=True))
+    measurements = [
+        Measurement(space, potential, of_spin, basis.functions)
+        for (space, basis, potential), of_spin in zip(of_spins, probes, strict=False)
+    ]
     spaces[0].projectors.forget_coefficients()
     release_if_scarce(spaces[0].ownership.communicator.ranks_on_node)
     finer = _finer_space(spaces[0], system, settings)
     embedding = Embedding(spaces[0].discretization, finer.discretization)
+    gain = 0.0
     found = []
-    for space, basis, potential, matrix in zip(
-        spaces, bases, outcome.potential, outcome.occupied.matrices, strict=True
-    ):
+    for spin, (space, basis, potential) in enumerate(of_spins):
         finer.projectors.hubbard = space.projectors.hubbard
-        states = _FinerStates(finer, embedding, potential, matrix, basis.functions, basis.unturned_naturals(matrix))
-        found.append(states.changes(len(system.valences)))
-        del states
+        if measurements:
+            gain += measurements[spin].gain(finer, embedding)
+        if terms:
+            matrix = outcome.occupied.matrices[spin]
+            naturals = basis.unturned_naturals(matrix)
+            states = _FinerStates(finer, embedding, potential, matrix, basis.functions, naturals)
+            found.append(states.changes(len(system.valences)))
+            del states
     del finer
     release_if_scarce(spaces[0].ownership.communicator.ranks_on_node)
+    if terms is None:
+        return FinerFindings({}, gain)
     missed, change, nonlocal_forces = (np.sum(parts, axis=0) for parts in zip(*found, strict=True))
     cutoff = nonlocal_forces + terms.bare_forces(change)
     quadrature = terms.quadrature_forces(outcome.density, missed)
     forces = {"cutoff": cutoff, "quadrature": quadrature}
-    return {name: _WITH_RESPONSE * np.linalg.norm(change, axis=1) for name, change in forces.items()}
+    return FinerFindings(
+        {name: _WITH_RESPONSE * np.linalg.norm(change, axis=1) for name, change in forces.items()}, gain
+    )

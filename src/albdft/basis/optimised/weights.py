@@ -73,6 +73,7 @@ def smoothly_weighted(matrix: DensityMatrix, system: System, capacity: float, se
 
     Levels cross from one geometry to the next. Under a steep weight X would then jump, and its prediction be noise.
     """
+    matrix = unsigned(matrix)
     if not isinstance(matrix, OrbitalDensityMatrix):
         return matrix
     levels = np.sort(matrix.levels)

@@ -1,12 +1,14 @@
 """The planewave states of all spins and k-points. Ranks and threads share these channels among themselves."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from math import ceil
 
 import numpy as np
 
 from albdft.basis.extrapolation import Prediction
-from albdft.basis.interface import Adaptation, Estimate, Occupied, Outcome
+from albdft.basis.interface import Adaptation, Estimate, MissingEnergy, Occupied, Outcome
+from albdft.basis.planewaves import finer
 from albdft.basis.planewaves.atomic import Projectors
 from albdft.basis.planewaves.hubbard import HubbardProjectors
 from albdft.basis.planewaves.sphere import Sphere, WavePoints, point_counts
@@ -233,6 +235,25 @@ class PlanewaveBasis:
             "density": per_residual * outcome.residual,
         }
         return Estimate(self._ranks.broadcast(by_cause))
+
+    def missing_energy(self, outcome: Outcome) -> MissingEnergy:
+        system = self._system
+        cell = system.structure.cell
+        settings = replace(self._settings, cutoff=finer.FINER_CUTOFF * self._settings.cutoff, soft_edge=0.0)
+        points = WavePoints(self.grid, point_counts(cell, settings.cutoff, finer.FINER_OVERSAMPLING))
+        potentials = [points.from_grid(of_spin) for of_spin in outcome.potential]
+
+        def of_channel(channel: int) -> float:
+            spin, k = self._spin_and_k[channel]
+            sphere = Sphere(cell, settings, system.kpoints.points[k], points)
+            projectors = self._new_projectors(sphere, system).with_hubbard(self._hubbard[spin])
+            fillings = outcome.occupied.occupations.fillings[channel]
+            gain = finer.energy_gain(
+                self._states[channel], fillings, sphere, sphere.field(potentials[spin]), projectors
+            )
+            return system.capacities[channel] * gain
+
+        return MissingEnergy(self._over_channels(of_channel, (1,)).item(), finer.DOUBT)
 
     def refine(self, estimate: Estimate) -> bool:
         return False

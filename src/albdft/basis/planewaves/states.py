@@ -21,6 +21,13 @@ _ROUNDING = 4.0  # times ε‖H‖: the residual below which a stall is put down
 _STALLED = 0.7  # the ratio of successive residuals
 
 
+def apply_hamiltonian(sphere: Sphere, field: np.ndarray, projectors: Projectors, rows: np.ndarray) -> np.ndarray:
+    images = sphere.multiply(field, rows)
+    images += projectors.apply(rows)
+    images += rows * sphere.kinetic
+    return images
+
+
 class States:
     """The orthonormal `vectors` of one channel, with their `levels` and their weighted `residual`."""
 
@@ -31,12 +38,6 @@ class States:
         self.history = ColumnHistory()
         self.levels = np.zeros(0)
         self.residual = np.inf
-
-    def _hamiltonian(self, field: np.ndarray, projectors: Projectors, rows: np.ndarray) -> np.ndarray:
-        images = self.sphere.multiply(field, rows)
-        images += projectors.apply(rows)
-        images += rows * self.sphere.kinetic
-        return images
 
     def _noise(self, count: int) -> np.ndarray:
         """Return random smooth rows of about unit norm."""
@@ -71,7 +72,7 @@ class States:
     ) -> None:
         """Find as many states as there are weights, to this residual or for this many cycles."""
         sphere = self.sphere
-        hamiltonian = partial(self._hamiltonian, field, projectors)
+        hamiltonian = partial(apply_hamiltonian, sphere, field, projectors)
         count = min(len(weights), len(sphere))
         if len(sphere) <= 3 * count:
             self.vectors = dense_states(hamiltonian, len(sphere), sphere.dtype.type, count)

@@ -5,7 +5,7 @@ import json
 import re
 import warnings
 import zlib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from functools import lru_cache
 from pathlib import Path
@@ -17,11 +17,14 @@ from albdft.model.gth import builtin_pseudopotential, family_of
 from albdft.model.pseudofiles import spms
 from albdft.model.pseudofiles.abinit import read_abinit
 from albdft.model.pseudofiles.cp2k import cp2k_entries, read_cp2k
+from albdft.model.pseudofiles.functionals import usable_name
 from albdft.model.pseudofiles.psml import read_psml
 from albdft.model.pseudofiles.upf import read_upf
 from albdft.model.pseudopotential import Pseudopotential
 from albdft.model.text import decode, read_bytes
 
+GTH = "gth"
+TABLES = spms.NAME, GTH
 _SIGNATURES = {
     "UPF": re.compile(r"<(PP_HEADER|PP_INFO|UPF\b|pp_header|pp_info)"),
     "PAW": re.compile(r"<paw_(setup|dataset)"),
@@ -36,8 +39,8 @@ _DOJO_LEVELS = {"md": "low", "normal": "normal", "tight": "high"}
 
 
 def is_builtin_name(choice: str) -> bool:
-    """Return whether the choice names a built-in variant, such as "q3", rather than a file."""
-    return re.fullmatch(r"q\d+", choice) is not None
+    """Return whether the choice names a table, or a built-in variant such as "q3", rather than a file."""
+    return choice in TABLES or re.fullmatch(r"q\d+", choice) is not None
 
 
 def file_and_entry(choice: str) -> tuple[Path, str | None]:
@@ -153,17 +156,38 @@ def _file_in(folder: Path, symbol: str) -> Path:
     return files[0]
 
 
-def chosen_pseudopotential(symbol: str, xc: str, choice: str | Mapping[str, str] | None) -> Pseudopotential:
-    """Return the pseudopotential that the user chose for an element, or else the built-in one for the functional.
+def given_for(symbol: str, choice: str | Mapping[str, str] | None) -> str | None:
+    """Return what the user chose for an element, if anything."""
+    return choice if isinstance(choice, str) else (choice or {}).get(symbol)
 
-    `choice` is "spms", a folder, or by symbol a built-in name, a file or FILE:ENTRY.
+
+def chosen_pseudopotential(symbol: str, xc: str, choice: str | Mapping[str, str] | None) -> Pseudopotential:
+    """Return the pseudopotential that the user chose for an element, or else the default one for the functional.
+
+    `choice` is a table's name, a folder, or by symbol a table's name, a built-in variant, a file or FILE:ENTRY.
     """
-    if choice == spms.NAME:
+    name = given_for(symbol, choice)
+    if name is None:
+        name = spms.NAME if family_of(xc) == "pbe" and symbol in spms.traits() else GTH
+    if name == spms.NAME:
         return read_pseudopotential(spms.file_of(symbol), symbol, xc)
-    if isinstance(choice, str):
-        return read_pseudopotential(_file_in(Path(choice), symbol), symbol, xc)
-    name = (choice or {}).get(symbol)
-    if name is None or is_builtin_name(name):
-        return builtin_pseudopotential(symbol, family_of(xc), name)
-    path, entry = file_and_entry(name)
+    if is_builtin_name(name):
+        return builtin_pseudopotential(symbol, family_of(xc), None if name == GTH else name)
+    path, entry = (_file_in(Path(name), symbol), None) if isinstance(choice, str) else file_and_entry(name)
     return read_pseudopotential(path, symbol, xc, entry)
+
+
+def functional_of(symbols: Iterable[str], choice: str | Mapping[str, str] | None) -> str:
+    """Return the functional that the chosen pseudopotentials were made with, or PBE if none tells."""
+    names: dict[str, str] = {}
+    for symbol in symbols:
+        if given_for(symbol, choice) is not None:
+            pseudo = chosen_pseudopotential(symbol, "pbe", choice)
+            try:
+                names |= {usable_name(pseudo.functional): pseudo.name} if pseudo.functional else {}
+            except InputError as error:
+                raise InputError(f"{pseudo.name} was made with {pseudo.functional}, so set xc: {error}") from error
+    if len(names) > 1:
+        made = ", ".join(f"{name} with {xc}" for xc, name in names.items())
+        raise InputError(f"the pseudopotentials were made with different functionals ({made}): set xc")
+    return next(iter(names), "pbe")

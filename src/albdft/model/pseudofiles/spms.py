@@ -20,7 +20,7 @@ def folder() -> Path:
     try:
         return Path(str(metadata.distribution("sparc-x-api").locate_file("sparc/psp")))
     except metadata.PackageNotFoundError as error:
-        raise InputError("the SPMS pseudopotentials are an extra: install albdft[spms]") from error
+        raise InputError("the SPMS pseudopotentials are missing: install the package sparc-x-api") from error
 
 
 def file_of(symbol: str) -> Path:

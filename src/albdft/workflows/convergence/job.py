@@ -30,6 +30,7 @@ _LEAST_TOLERANCE = 1e-6
 _FINER_PLANEWAVES = 1.3  # Times the cutoff, for the χ of an element reach beyond its sphere.
 _PLANEWAVE_TOLERANCE = 2e-5
 _DEAREST_CHECK = 10.0  # Times the best run; about what the rest of the study costs.
+_GAMMA = [1, 1, 1]
 _NO_FORCE = 0.01  # eV/Å
 
 
@@ -63,7 +64,7 @@ def converge(
             own = atoms.calc.plan(atoms)["settings"]
     if ecut_ladder is None:
         ecut_ladder = _default_cutoffs(own["ecut"])
-    can_have_faces = max(*own["partition"], *own["kpts"]) > 1 and given.get("basis") != "planewaves"
+    can_have_faces = (max(own["partition"]) > 1 or own["kpts"] != _GAMMA) and given.get("basis") != "planewaves"
     is_local = can_have_faces and (own["basis"] != "planewaves" or basis_ladder is not None)
     if not is_local:
         if basis_ladder is not None:
@@ -184,7 +185,7 @@ class Convergence(Job):
         keywords = {"ecut": point.ecut, "partition": self.settings["partition"]}
         if point.basis_per_atom is not None:
             keywords["basis_per_atom"] = point.basis_per_atom
-        elif max(self._own["kpts"]) > 1 and self._own["basis"] == "planewaves":  # one element could be either basis
+        elif self._own["kpts"] != _GAMMA and self._own["basis"] == "planewaves":  # one element could be either basis
             keywords["basis"] = "planewaves"
         if point == self._ladders.best:
             tolerance = self._own["scf_tolerance"]
@@ -246,7 +247,8 @@ def _default_cutoffs(own: float) -> set[float]:
 
 def _default_bases(atoms: Atoms, partition: list[int], ranks: Communicator) -> set[float]:
     """Return basis sizes around the calculator's own, without those that are too few for the electrons."""
-    from albdft.calculator.inputs import request_from, system_from  # Here, so that --help does not load the engine.
+    from albdft.calculator.choices import system_from  # Here, so that --help does not load the engine.
+    from albdft.calculator.inputs import request_from
     from albdft.planning.choice import choose_settings
     from albdft.planning.forecast import functions_per_element
 

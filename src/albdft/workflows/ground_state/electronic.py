@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from albdft.calculator import ALBDFT
 from albdft.calculator.bands import checked_path
-from albdft.calculator.inputs import system_from
+from albdft.calculator.choices import system_from
 from albdft.errors import InputError
 from albdft.parallel.world import on_first_rank
 from albdft.runs import folder as names
