@@ -19,16 +19,15 @@ import ase.io
 import numpy as np
 
 from validation.codes import scratch
-from validation.references import PINNED_OPTIONS
 from validation.records import Records
-from validation.references import read_cell
+from validation.references import PINNED_OPTIONS, read_cell
 
 RESULTS = Records(Path(__file__).parent / "results" / "network.json")
 _ALBDFT = [sys.executable, "-m", "albdft"]
 _STEPS = 10
 _KILLED_AFTER = 5  # rows of the table
-_JOB = f"{PINNED_OPTIONS} --accuracy md --basis optimised --partition 1 1 4 --solver iterative --smearing 0.3 --steps {_STEPS}"
-_JOB += " --temperature 600 --checkpoint-interval 0 --quiet"
+_JOB = f"{PINNED_OPTIONS} --accuracy md --basis optimised --partition 1 1 4 --solver iterative --smearing 0.3"
+_JOB += f" --steps {_STEPS} --temperature 600 --checkpoint-interval 0 --quiet"
 _OVER_TCP = {"MPIR_CVAR_NOLOCAL": "1", "MPIR_CVAR_CH4_NETMOD": "ofi", "FI_PROVIDER": "tcp", "FI_TCP_IFACE": "cable"}
 
 

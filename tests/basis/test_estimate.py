@@ -65,8 +65,8 @@ def test_a_missed_promise_is_said_once_with_its_remedy():
         assert not summary(atoms, accuracy="normal", ecut=4 * Hartree)["meets_accuracy"]
         atoms.rattle(0.01, seed=0)
         atoms.get_forces()
-    assert [warning.category for warning in caught] == [AccuracyWarning]
-    assert "ecut" in str(caught[0].message)
+    (message,) = [str(warning.message) for warning in caught if warning.category is AccuracyWarning]
+    assert "ecut" in message
 
 
 def test_the_vacuum_gets_few_functions():

@@ -189,12 +189,12 @@ def test_soft_potentials_are_advised_where_they_pay():
         pinned(xc="pbe").check(water.repeat(6))
 
 
-def test_soft_potentials_without_their_extra_say_how_to_get_it(monkeypatch):
+def test_missing_potentials_say_how_to_get_them(monkeypatch):
     def missing(name):
         raise metadata.PackageNotFoundError(name)
 
     monkeypatch.setattr(metadata, "distribution", missing)
-    with pytest.raises(InputError, match=r"install albdft\[spms\]"):
+    with pytest.raises(InputError, match="install the package sparc-x-api"):
         pinned(xc="pbe", pseudopotentials="spms").check(read_cell("water8"))
 
 

@@ -14,6 +14,7 @@ from systems import silicon, solve
 from albdft import InputError, SCFError
 from albdft.calculator.choices import system_from
 from albdft.calculator.inputs import request_from
+from albdft.calculator.report import Report
 from albdft.parallel.communicator import Communicator
 from albdft.planning.choice import choose_settings
 from validation.references import errors, pinned, pinned_keywords
@@ -34,7 +35,7 @@ SPLIT = {"accuracy": "md", "smearing": 0.3, "partition": (1, 1, 2), "solver": "i
         ({"pseudopotentials": "nowhere"}, "not a folder"),
         ({"xc": "b3lyp"}, "is a hybrid"),
         ({"xc": "unheard of"}, "choose from lda"),
-        ({"kpts": {"size": (2, 2, 2), "gama": True}}, "'size' and 'gamma'"),
+        ({"kpts": {"size": (2, 2, 2), "gama": True}}, "optionally 'gamma'"),
         ({"charge": "1"}, "finite number"),
     ],
 )
@@ -110,7 +111,7 @@ def test_only_a_verbose_log_has_the_internals(verbose):
     assert [word in text for word in ("entropy term", "penalty", "seconds  share")] == [verbose] * 3
     assert f"free energy       {energy:.6f} eV" in text
     assert verbose or len(text.splitlines()) <= 18 + atoms.calc.summary()["scf_steps"]
-    assert atoms.calc.parameters == atoms.calc.todict() == QUICK
+    assert atoms.calc.parameters == atoms.calc.todict() == pinned_keywords(QUICK)
 
 
 @pytest.mark.parametrize(("verbose", "shown"), [(False, [60, 120, 240]), (True, list(range(20, 301, 20)))])
@@ -118,7 +119,7 @@ def test_a_long_stage_gives_signs_of_life(verbose, shown, monkeypatch):
     now = 0
     monkeypatch.setattr(time, "perf_counter", lambda: now)
     log = io.StringIO()
-    monitor = pinned(log=log, verbose=verbose)._monitor
+    monitor = Report(log, verbose, Communicator()).monitor
     with monitor.stage("basis"):
         for now in range(20, 301, 20):
             monitor.progress(str(now))

@@ -139,13 +139,13 @@ def test_images_that_matter_get_a_warning():
         polar_slab(5.5, ecut=120.0, electrostatics="open").get_potential_energy()
 
 
-def test_a_molecule_that_the_command_line_boxes_is_periodic_and_gets_the_warning(tmp_path, capsys):
+def test_a_molecule_that_the_command_line_boxes_has_no_images(tmp_path, capsys):
     (tmp_path / "a.xyz").write_text("1\n\nAl 0 0 0\n")
     options = "--vacuum 2 --charge 1 --accuracy md --ecut 4Ha --quiet"
     assert main(["phonons", str(tmp_path / "a.xyz"), "--out", str(tmp_path / "run"), *options.split()]) == 0
-    assert "has a charge" in capsys.readouterr().err
+    assert "has a charge" not in capsys.readouterr().err
     result = ase.io.read(tmp_path / "run/result.extxyz")
-    assert (result.pbc.all(), result.get_charges()) == (True, pytest.approx([1], abs=1e-5))
+    assert (result.pbc.any(), result.get_charges()) == (False, pytest.approx([1], abs=1e-5))
 
 
 def test_the_files_of_scf(tmp_path):

@@ -16,22 +16,9 @@ from model_calculators import read_table
 from systems import silicon
 
 from albdft.cli.main import main
-from validation.references import DATA, errors, reference
+from validation.references import DATA, PINNED_OPTIONS, errors, reference
 
-SMALL = [
-    "--accuracy",
-    "md",
-    "--ecut",
-    "6Ha",
-    "--smearing",
-    "0.3",
-    "--partition",
-    "1",
-    "1",
-    "2",
-    "--solver",
-    "iterative",
-]
+SMALL = f"{PINNED_OPTIONS} --accuracy md --ecut 6Ha --smearing 0.3 --partition 1 1 2 --solver iterative".split()
 DYNAMICS = ["--steps", "14", "--timestep", "2", "--temperature", "900", "--thermostat-time", "20", *SMALL]
 
 
@@ -46,7 +33,7 @@ def command(*arguments):
 
 
 def test_scf_prints_only_json_and_writes_the_forces(tmp_path):
-    options = ["--accuracy", "md", "--smearing", "0.01Ha", "--basis", "optimised", "--out", tmp_path, "--json"]
+    options = [*f"{PINNED_OPTIONS} --accuracy md --smearing 0.01Ha --basis optimised --json --out".split(), tmp_path]
     done = subprocess.run(command("scf", DATA / "si32_wire.extxyz", *options), capture_output=True, check=True)
     result = json.loads(done.stdout)
     assert errors((result["free_energy"], np.array(result["forces"])), reference("si32_wire").result)[1] < 1e-3
@@ -105,11 +92,12 @@ def test_dynamics_killed_at_any_moment_resume_to_the_same_trajectory(structure, 
     assert main(["analyze", str(killed)]) == 0
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_a_checkpoint_of_each_format_keeps_its_warm_start(version, tmp_path):
-    """The fixture is a few steps of `albdft md` for Si₂ at 3 Ha; expected.csv has three more.
+    """The fixture is a few steps of `albdft md` for Si₂; expected.csv has three more.
 
     Each has two elements, the first of the adaptive basis and the others of the optimised. The third has a barostat.
+    The fourth has the preset's cutoff, and so a correction of the energy.
     """
     shutil.copytree(DATA / f"checkpoint_format{version}_albdft", tmp_path / "run")
     with h5py.File(tmp_path / "run" / "checkpoint.h5") as file:

@@ -13,7 +13,7 @@ from ase.build import bulk
 
 from albdft.cli.main import main
 from albdft.workflows import ipi
-from validation.references import pinned
+from validation.references import PINNED_OPTIONS, pinned
 
 INPUT = """<simulation verbosity="low">
   <output prefix="out">
@@ -35,6 +35,7 @@ INPUT = """<simulation verbosity="low">
   </system>
 </simulation>
 """
+OPTIONS = [*PINNED_OPTIONS.split(), "--accuracy", "md"]
 
 
 @pytest.fixture
@@ -52,7 +53,7 @@ def test_a_path_integral_gets_the_energies_forces_and_virial_of_its_beads(tmp_pa
         command = [sys.executable, Path(sys.executable).with_name("i-pi"), "-S", f"{sockets}/", "input.xml"]
         with subprocess.Popen(command, cwd=tmp_path, stdout=subprocess.DEVNULL) as server:
             try:
-                assert main(["ipi", silicon, "--unix", f"{sockets}/test", "--accuracy", "md"]) == 0
+                assert main(["ipi", silicon, "--unix", f"{sockets}/test", *OPTIONS]) == 0
                 server.wait(30)
             finally:
                 server.kill()

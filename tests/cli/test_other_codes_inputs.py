@@ -153,11 +153,15 @@ GAUSSIAN = {"smearing": 0.01 * Ry, "smearing_method": "gaussian"}
         ("pw_kpoints_dropped.pwi --repeat 1 2 3", {"kpts": {"size": [3, 2, 1], "gamma": True}}),
         ("pw_kpoints_dropped.pwi --kpts 2 2 2", {"kpts": [2, 2, 2]}),
         ("pw_kpoints_dropped.pwi --no-kpts-gamma", {"kpts": {"size": [3, 3, 3], "gamma": False}}),
-        ("dgdft_current_names_refused.in", {"xc": "pbe", "smearing": pytest.approx(300 * kB)}),
+        (
+            "dgdft_current_names_refused.in",
+            {"xc": "pbe", "smearing": pytest.approx(300 * kB), "pseudopotentials": "gth"},
+        ),
     ],
 )
 def test_a_files_settings_hold_unless_an_option_overrides_them(job, line, keywords):
-    assert job(f"scf {line}").keywords == keywords
+    implied = {} if "xyz" in line or "--structure-only" in line else {"kpts": [1, 1, 1], "spinpol": False}
+    assert job(f"scf {line}").keywords == implied | keywords
 
 
 def test_an_option_opens_an_axis_of_a_periodic_file(albdft):
@@ -229,12 +233,13 @@ def test_the_plan_says_where_each_setting_came_from(albdft):
     plan = json.loads(albdft("scf pw_moments_dropped.pwi --job job.toml --xc pbe --no-spinpol --dry-run --json")[1])
     assert (plan["settings"]["xc"], plan["settings"]["ecut"]) == ("pbe", pytest.approx(8 * Ha))
     of_file = {"smearing": "pw_moments_dropped.pwi: degauss", "smearing_method": "pw_moments_dropped.pwi: smearing"}
+    of_file |= {"kpts": "pw_moments_dropped.pwi: K_POINTS"}
     assert plan["origins"] == of_file | {"spinpol": "command line", "ecut": "job.toml", "xc": "command line"}
     assert plan["text"].startswith(
-        "from the file     atoms, cell, moments, smearing_method (smearing), smearing (degauss)\n"
+        "from the file     atoms, cell, moments, smearing_method (smearing), smearing (degauss), kpts (K_POINTS)\n"
         "from the job file ecut\n"
         "from options      xc, spinpol (over nspin)\n"
-        "by default        charge, kpts, pseudopotentials, accuracy, all others\n"
+        "by default        charge, pseudopotentials, accuracy, all others\n"
         "ignored           ecutwfc\n"
     )
 

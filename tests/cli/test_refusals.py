@@ -37,7 +37,7 @@ def albdft(tmp_path, monkeypatch, capsys):
         (HYDROGEN.replace("0.74", "nan"), "", "atom 1 has a value that is not a finite number"),
         (HYDROGEN.replace("0.74", "0,74"), "", "line 4: 0,74 has a decimal comma"),
         (HYDROGEN[:-11], "", "cut short"),
-        (HYDROGEN.replace("H 0 0 0\n", "Og 2 2 2\n"), "", "no built-in LDA pseudopotential for Og"),
+        (HYDROGEN.replace("H 0 0 0\n", "Og 2 2 2\n"), "", "no built-in PBE pseudopotential for Og"),
         (HYDROGEN, "--partition 1 1 2 --basis-per-atom 0.4", "too few"),
         (HYDROGEN, "--repeat 999 999 999", "no memory holds"),
         (HYDROGEN, "--partition 999 999 999", "too fine"),
@@ -58,9 +58,9 @@ def test_a_refusal_is_one_line_and_leaves_nothing(albdft, text, options, message
 
 
 def test_a_job_too_large_for_this_machine_is_planned_but_not_started(albdft):
-    status, output, errors = albdft("scf a.xyz --ecut 1e6Ha")
+    status, output, errors = albdft("scf a.xyz --ecut 5000Ha --repeat 4 4 4")
     assert (status, output, errors.count("\n"), "GB" in errors, Path("runs").exists()) == (2, "", 1, True, False)
-    status, output, _ = albdft("scf a.xyz --ecut 1e6Ha --dry-run --json")
+    status, output, _ = albdft("scf a.xyz --ecut 5000Ha --repeat 4 4 4 --dry-run --json")
     assert status == 0 and json.loads(output)["memory_GB"] > 1000
 
 

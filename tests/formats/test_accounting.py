@@ -41,6 +41,13 @@ def pw(system="", cards="", control="", ions="", lattice="ibrav=1, A=4", site="0
     return PW.format(control=control, system=system, ions=ions, cards=cards, lattice=lattice, site=site)
 
 
+def implied_by(text):
+    """What a code takes where its input is silent, and albdft would choose."""
+    if text.startswith("&control"):
+        return {"spinpol": False, "kpts": [1, 1, 1]}
+    return {"spinpol": False} if text.startswith(ABINIT) else {}
+
+
 def xyz(comment, more=""):
     return f"2\n{comment}\nH 0 0 0 {more}\nH 1 0 0 {more}\n"
 
@@ -61,6 +68,7 @@ def read(tmp_path):
 
 
 GAMMA_CENTRED = {"size": [4, 4, 1], "gamma": True}
+PARTLY_SHIFTED = {"size": [4, 4, 4], "shifted": [True, False, False]}
 HONOURED = [
     (pw("input_dft='SLA-PW-PSX-PSC', tot_charge=-1"), {"xc": "pbesol", "charge": -1}),
     (pw("occupations='smearing', smearing='f-d', degauss=2d-3"), {"smearing": 0.002 * Ry}),
@@ -69,13 +77,14 @@ HONOURED = [
     (pw(cards="K_POINTS {automatic}\n4 4 1 0 0 0"), {"kpts": GAMMA_CENTRED}),
     (pw(cards="K_POINTS automatic\n4 4 1 1 1 0"), {"kpts": [4, 4, 1]}),
     (pw(cards="K_POINTS automatic\n3 3 3 1 1 1"), {"kpts": {"size": [3, 3, 3], "gamma": False}}),
-    (pw(cards="K_POINTS\n1\n0 0 0 1"), {}),
+    (pw(cards="K_POINTS\n1\n0 0 0 1"), {"kpts": [1, 1, 1]}),
+    (pw("nosym=.T", "K_POINTS automatic\n4 4 4 1 0 0"), {"kpts": PARTLY_SHIFTED, "symmetry": False}),
     (pw(control="calculation='md', dt=10, nstep=7"), {"timestep": 20 * AUT / fs, "steps": 7}),
     (pw(control="calculation='md'", ions="ion_temperature='initial', tempw=50"), {"initial_temperature": 50}),
     (ABINIT + "ixc -101130 cellcharge 1 vdw_xc 7", {"xc": "pbe", "charge": 1, "dispersion": "d3"}),
     (ABINIT + "occopt 3 tsmear 300 Kelvin", {"smearing": 300 * kB}),
-    (ABINIT + "ngkpt 2 2 1", {"kpts": {"size": [2, 2, 1], "gamma": False}}),
-    (ABINIT + "kptrlatt 4 0 0 0 4 0 0 0 1 shiftk 3*0", {"kpts": GAMMA_CENTRED}),
+    (ABINIT + "ngkpt 1 2 2", {"kpts": {"size": [1, 2, 2], "gamma": False}}),
+    (ABINIT + "kptrlatt 4 0 0 0 4 0 0 0 1 shiftk 3*0 nsym 1", {"kpts": GAMMA_CENTRED, "symmetry": False}),
     (ABINIT + "ionmov 6 ntime 9 dtion 20", {"steps": 9, "timestep": 20 * AUT / fs}),
     (ABINIT + "ndtset 2 jdtset 3 4 charge 1 charge3 2 charge4 3", {"charge": 2}),
     (ABINIT + "ndtset 2 occopt 3 tsmear: 0.02 tsmear+ 0.01", {"smearing": 0.02 * Ha}),
@@ -98,6 +107,7 @@ HONOURED = [
 @pytest.mark.parametrize(("text", "expected"), HONOURED, ids=["-".join(case[1]) for case in HONOURED])
 def test_settings_are_honoured(read, text, expected):
     _, found, _ = read(text)
+    expected = implied_by(text) | expected
     assert found == {name: value if name == "kpts" else pytest.approx(value) for name, value in expected.items()}
 
 
@@ -147,14 +157,14 @@ def test_a_changing_cell_that_cannot_be_followed_is_named(read):
 )
 def test_an_isolated_system_gets_open_axes(read, text, pbc):
     atoms, found, said = read(text)
-    assert (found, atoms.pbc.tolist()) == ({"electrostatics": "open"}, [flag == "T" for flag in pbc])
+    assert (found, atoms.pbc.tolist()) == (implied_by(text) | {"electrostatics": "open"}, [flag == "T" for flag in pbc])
     assert "ignored" not in said
 
 
 def test_a_functional_of_libxc_is_taken_by_its_numbers(read):
     require_libxc()
     for text in (ABINIT + "ixc -109134", pw("input_dft='PW91'"), pw("input_dft='gga_x_pw91 gga_c_pw91'")):
-        assert read(text)[1] == {"xc": "gga_x_pw91+gga_c_pw91"}
+        assert read(text)[1] == implied_by(text) | {"xc": "gga_x_pw91+gga_c_pw91"}
 
 
 NAMED = {
@@ -168,7 +178,6 @@ NAMED = {
     "the cell stays fixed": pw(control="calculation='vc-md'"),
     "berendsen": pw(control="calculation='md'", ions="ion_temperature='berendsen'"),
     "PAW's partial waves": ABINIT + "usepawu 1 lpawu 0 upawu 0.1",
-    "no ngkpt": ABINIT,
     "nsppol2": ABINIT + "ndtset 2 nsppol2 2",
     "earlier one of occopt 4": ABINIT + "occopt 4",
     "numbers of xred after the first 6": ABINIT + "0.5 0.5 0.5",
@@ -212,8 +221,8 @@ REFUSED = {
     "needs vcutgeo": ABINIT + "icutcoul 2",
     "CONSTRAINTS asks for": pw(cards="CONSTRAINTS\n1\n'distance' 1 2"),
     "functional HSE.*--xc": pw("input_dft='hse'"),
-    "shifted along only some": pw(cards="K_POINTS automatic\n4 4 4 1 0 0"),
-    "list of k-points.*--kpts": pw(cards="K_POINTS crystal\n1\n0.25 0.25 0.25 1"),
+    "points of a band structure.*--kpts": pw(cards="K_POINTS crystal_b\n2\n0 0 0 9\n0.5 0 0 1"),
+    "weights of K_POINTS must be positive": pw(cards="K_POINTS crystal\n1\n0.25 0.25 0.25 -1"),
     "'tot_charge' in &SYSTEM is no value": pw("nbnd=4 tot_charge 1"),
     "outside the namelists": pw("tot_charge=1/2, nspin=2"),
     "takes alat, crystal, bohr, angstrom, not 'nm'": pw().replace("crystal", "nm"),
@@ -221,7 +230,7 @@ REFUSED = {
     "do not agree on an element": pw().replace("H 1.008 H.upf", "H 7.5 Fe.upf"),
     "usepawu 2 asks for": ABINIT + "usepawu 2",
     "ixc asks for the functional ABINIT.s ixc 41": ABINIT + "ixc 41",
-    "nshiftk asks for": ABINIT + "ngkpt 2 2 2 nshiftk 2 shiftk 3*0 3*0.5",
+    "three independent vectors": ABINIT + "kptrlatt 2 2 0 2 2 0 0 0 1",
     "'pm' is no unit": ABINIT.replace("3*8", "3*400 pm"),
     "acell takes a length, which cannot be in ev": ABINIT.replace("3*8", "3*8 eV"),
     "both xred and xcart": ABINIT + "xcart 6*1",
@@ -295,7 +304,11 @@ def test_expressions_as_pw_evaluates_them(read, word, value):
 def test_the_named_pseudopotentials_bring_their_functional_and_the_cutoff(read, tmp_path):
     shutil.copy(shared_folder("pseudo/dojo-v0.4.1-sr-pbe-standard-upf") / "H.upf", tmp_path)
     _, found, said = read(pw("ecutwfc=60", control="pseudo_dir='./'"))
-    assert found == {"xc": "pbe", "pseudopotentials": {"H": str(tmp_path / "H.upf")}, "ecut": pytest.approx(60 * Ry)}
+    assert found == implied_by(pw()) | {
+        "xc": "pbe",
+        "pseudopotentials": {"H": str(tmp_path / "H.upf")},
+        "ecut": pytest.approx(60 * Ry),
+    }
     assert said == ""
 
 
@@ -303,7 +316,7 @@ def test_an_ultrasoft_file_brings_only_its_functional(read, tmp_path):
     header = '<PP_HEADER element="H" pseudo_type="USPP" is_ultrasoft="T" functional=" SLA PW PBX PBC"/>'
     (tmp_path / "H.upf").write_text(f'<UPF version="2.0.1">\n{header}\n</UPF>\n')
     _, found, said = read(pw("ecutwfc=25", control="pseudo_dir='./'"))
-    assert found == {"xc": "pbe"}
+    assert found == implied_by(pw()) | {"xc": "pbe"}
     assert "its own pseudopotentials" in said and "ecutwfc" in said
 
 

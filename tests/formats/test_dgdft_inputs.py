@@ -65,6 +65,7 @@ def test_keys_are_mapped_or_listed():
     with pytest.warns(UserWarning, match="ignored in /data/a.in: Mixing_Type$"):
         found = settings_of(INPUT)
     assert (found.pop("xc"), found.pop("partition")) == ("teter", [1, 1, 2])
+    assert [found.pop(name) for name in ("kpts", "spinpol", "pseudopotentials")] == [[1, 1, 1], False, "gth"]
     expected = {"smearing": 300 * kB, "ecut": 4 * Ha, "basis_per_atom": 8, "buffer": 8 * Bohr, "penalty": 15}
     assert found == pytest.approx(expected)
 

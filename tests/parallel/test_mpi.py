@@ -14,6 +14,7 @@ import ase.io
 import numpy as np
 import pytest
 import ranks_script
+from ase import Atoms
 from ase.build import bulk
 from ase.units import Ha
 from hypothesis import given, settings
@@ -21,29 +22,18 @@ from hypothesis import strategies as st
 from model_calculators import read_table
 from systems import silicon, solve
 
+from albdft import ALBDFT
 from albdft.cli.main import main
 from albdft.parallel.communicator import Communicator
 from albdft.parallel.ownership import Ownership
 from albdft.parallel.state_matrices import StateAlgebra
-from validation.references import errors
+from validation.references import PINNED_OPTIONS, errors
 
 MPIEXEC = Path(sys.executable).with_name("mpiexec")
 # There may be more ranks than cores, so a rank that waits must not spin.
 ENVIRONMENT = os.environ | {"PYTHONPATH": str(Path(__file__).parents[2]), "MPIR_CVAR_ENABLE_HEAVY_YIELD": "1"}
-SMALL = [
-    "--accuracy",
-    "md",
-    "--ecut",
-    "4Ha",
-    "--smearing",
-    "0.3",
-    "--partition",
-    "1",
-    "1",
-    "3",
-    "--solver",
-    "iterative",
-]
+PINNED = PINNED_OPTIONS.split()
+SMALL = f"{PINNED_OPTIONS} --accuracy md --ecut 4Ha --smearing 0.3 --partition 1 1 3 --solver iterative".split()
 SMALL += ["--scf-tolerance", "2e-5"]
 
 
@@ -191,20 +181,34 @@ def test_commands_speak_once_and_keep_their_exit_status(structure, tmp_path):
     assert launch(2, *arguments, "--overwrite", "--max-iterations", "1").returncode == 3
 
 
+def test_the_ranks_agree_on_the_spin_and_the_correction(tmp_path):
+    oxygen = Atoms("O2", [(0, 0, 0), (0, 0, 1.22)])
+    oxygen.center(2)
+    ase.io.write(tmp_path / "o2.extxyz", oxygen)
+    options = ["--accuracy", "md", "--basis", "optimised", "--partition", "1", "1", "2", "--json", "--quiet"]
+    done = launch(2, "-m", "albdft", "scf", tmp_path / "o2.extxyz", *options, "--out", tmp_path / "run")
+    result = json.loads(done.stdout)
+    assert result["magnetic_moment"] == pytest.approx(2, abs=1e-3)
+    alone = ALBDFT(accuracy="md", basis="optimised", partition=(1, 1, 2), spinpol=True)
+    assert result["free_energy"] == pytest.approx(alone.get_potential_energy(oxygen), abs=2e-3)
+
+
 def test_phonons_and_relaxation_write_their_files(tmp_path):
     ase.io.write(tmp_path / "si.extxyz", silicon((1, 1, 1)))
     small = [tmp_path / "si.extxyz", "--accuracy", "md", "--ecut", "3Ha", "--partition", "1", "1", "2", "--fix", "0"]
-    assert launch(2, "-m", "albdft", "phonons", *small, "--out", tmp_path / "a").returncode == 0
+    assert launch(2, "-m", "albdft", "phonons", *small, *PINNED, "--out", tmp_path / "a").returncode == 0
     assert np.load(tmp_path / "a" / "hessian.npy").shape == (3, 3)
-    assert launch(2, "-m", "albdft", "relax", *small, "--max-steps", "2", "--out", tmp_path / "b").returncode == 3
+    assert (
+        launch(2, "-m", "albdft", "relax", *small, *PINNED, "--max-steps", "2", "--out", tmp_path / "b").returncode == 3
+    )
     assert len(ase.io.read(tmp_path / "b" / "trajectory.extxyz", ":")) == 3
 
 
 @pytest.mark.filterwarnings("ignore::albdft.AccuracyWarning")
 def test_converge_reports_what_the_calculator_gives(tmp_path):
     ase.io.write(tmp_path / "si.extxyz", silicon())
-    options = "--accuracy md --partition 1 1 2 --smearing 0.3 --scf-tolerance 1e-4 --ecut-ladder 3Ha 4Ha"
-    options += " --basis-ladder 10 14 --json --quiet"
+    options = f"{PINNED_OPTIONS} --accuracy md --partition 1 1 2 --smearing 0.3 --scf-tolerance 1e-4"
+    options += " --ecut-ladder 3Ha 4Ha --basis-ladder 10 14 --json --quiet"
     done = launch(2, "-m", "albdft", "converge", tmp_path / "si.extxyz", *options.split(), "--out", tmp_path / "run")
     assert (done.returncode, done.stderr) == (0, "")
     result = json.loads(done.stdout)

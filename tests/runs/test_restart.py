@@ -27,6 +27,7 @@ from validation.references import pinned
 
 FORMAT_1 = Path(__file__).parents[1] / "data" / "checkpoint_format1"
 FORMAT_3 = Path(__file__).parent / "checkpoint_format3"
+OF_EMT = {"calculator": {"name": "EMT", "parameters": {}}}
 
 
 def doom(command, folder, disaster, number):
@@ -182,7 +183,7 @@ def test_a_checkpoint_keeps_constraints_masses_and_any_array_name(tmp_path):
     atoms.set_masses([1, 2, 3, 4])
     atoms.set_constraint([FixAtoms([0]), FixCartesian([1], mask=(False, False, True))])
     state = {"a": np.array(3), "a/b": np.ones((2, 2), np.float32), "c%2F": np.zeros((0, 3), complex)}
-    write_checkpoint(tmp_path / "c.h5", Checkpoint({}, atoms, {}, state))
+    write_checkpoint(tmp_path / "c.h5", Checkpoint(OF_EMT, atoms, {}, state))
     read = read_checkpoint(tmp_path / "c.h5")
     assert read.atoms == atoms
     assert read.atoms.get_masses().tolist() == [1, 2, 3, 4]
@@ -209,7 +210,7 @@ def test_a_checkpoint_of_format_3_resumes_under_its_symmetry(tmp_path):
 
 
 def test_format_2_gets_the_symmetry_that_it_lost_from_the_last_geometry(tmp_path):
-    write_checkpoint(tmp_path / "c.h5", Checkpoint({}, symmetric_copper(), {}, {}))
+    write_checkpoint(tmp_path / "c.h5", Checkpoint(OF_EMT, symmetric_copper(), {}, {}))
     with h5py.File(tmp_path / "c.h5", "r+") as file:
         file.attrs["format_version"] = 2
         values = json.loads(file["atoms"].pop("json")[()])

@@ -43,8 +43,9 @@ def test_stress_matches_abinit():
 
 
 def test_a_k_mesh_equals_the_supercell():
+    """The correction is left out, because it comes from random probes."""
     cell = silicon((1, 1, 1))
-    keywords = COARSE | {"scf_tolerance": 1e-6, "basis_per_atom": 20}
+    keywords = COARSE | {"scf_tolerance": 1e-6, "basis_per_atom": 20, "energy_correction": False}
     energy, forces = solve(cell, kpts=(1, 1, 3), **keywords)
     supercell = solve(cell.repeat((1, 1, 3)), partition=(1, 1, 3), **keywords)
     assert_agree((3 * energy, np.tile(forces, (3, 1))), supercell, 1e-8, 1e-5)
@@ -162,7 +163,7 @@ def test_bands_density_of_states_and_cubes_of_silicon(tmp_path):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        (["--bands", "GX"], "needs a calculation with kpts"),
+        (["--bands", "GX", "--kpts", "1", "1", "1"], "needs a calculation with kpts"),
         (["--bands", "GQ", "--kpts", "2", "2", "2"], "cannot make the band path"),
         (["--dos", "--solver", "poles", "--partition", "1", "1", "2"], "finds no levels"),
     ],

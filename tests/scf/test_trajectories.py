@@ -73,8 +73,8 @@ def test_the_pulay_work_is_the_derivative_of_the_band_energy_by_the_basis(kpts):
     atoms = silicon()
     atoms.calc = pinned(**SPLIT, kpts=kpts, basis_per_atom=6, symmetry=False)
     atoms.get_forces()
-    basis = atoms.calc._engine._basis.functions
-    outcome = atoms.calc._engine._last[0]
+    basis = atoms.calc._driver.engine._basis.functions
+    outcome = atoms.calc._driver.engine._last[0]
     functions = basis._spins[0].functions
     potential = outcome.potential[0] / 2  # not the one that the basis is stationary in
     changes = {}
@@ -106,7 +106,7 @@ def test_the_forces_do_not_depend_on_how_the_history_mixes_the_states():
         for _ in range(6):
             atoms.get_forces()
             atoms.positions += velocities
-        history = atoms.calc._engine._basis._past_orbitals[0]
+        history = atoms.calc._driver.engine._basis._past_orbitals[0]
         if is_mixed:
             rotation = ortho_group.rvs(history.past[0].shape[1], random_state=0).astype(np.float32)
             history.past = [columns @ rotation for columns in history.past]
@@ -187,7 +187,7 @@ def test_a_skew_cell_that_shrinks_gets_a_larger_penalty():
 @pytest.mark.filterwarnings("ignore::albdft.AccuracyWarning")
 def test_a_check_finds_a_basis_that_has_fallen_behind_and_mends_it(monkeypatch):
     atoms = silicon()
-    atoms.calc = pinned(**SPLIT)
+    atoms.calc = pinned(**SPLIT, energy_correction=False)
     atoms.get_forces()
     step = np.random.default_rng(0).normal(scale=0.015, size=(4, 3))
 
@@ -207,7 +207,17 @@ def test_a_check_finds_a_basis_that_has_fallen_behind_and_mends_it(monkeypatch):
             advance()
     assert "checked_force_error" in atoms.calc.summary()
     assert len(atoms.calc.export_state()["positions"]) == 1
-    assert_agree(advance(), solve(atoms, **SPLIT), 2e-5, 5e-4)
+    assert_agree(advance(), solve(atoms, **SPLIT, energy_correction=False), 2e-5, 5e-4)
+
+
+def test_dynamics_conserves_energy_with_negative_occupations():
+    metal = bulk("Al", cubic=True).repeat((1, 1, 2))
+    metal.rattle(0.1, seed=1)
+    metal.set_momenta(np.random.default_rng(0).normal(size=(8, 3)) * 1.5)
+    metal.calc = pinned(**SPLIT | {"smearing_method": "methfessel-paxton", "smearing": 0.5})
+    start = metal.get_total_energy()
+    VelocityVerlet(metal, 2 * units.fs).run(10)
+    assert metal.get_total_energy() == pytest.approx(start, abs=0.01)
 
 
 def test_the_basis_keeps_out_of_the_rows_that_stand_for_no_function():

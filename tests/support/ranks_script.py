@@ -230,4 +230,5 @@ def diagonalise(folder):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", AccuracyWarning)  # the cutoff is low on purpose
+    warnings.filterwarnings("ignore", "the k-mesh is far too coarse")
     globals()[sys.argv[1]](Path(sys.argv[2]), *sys.argv[3:])

@@ -149,30 +149,24 @@ def _take_spin(given: Variables, account: Account) -> None:
 def _take_mesh(given: Variables, atoms: Atoms, account: Account) -> None:
     """Without a mesh or a list, ABINIT chooses a mesh, and so does albdft."""
     mode = given.integer("kptopt", 1)
+    group = None if given.integer("nsym", 0) == 1 else atoms
     if mode < 0:
         account.lack(f"kptopt {mode}", "a density from the points of a band structure", "kpts")
     elif mode == 0:
         count = int(given.counts("nkpt", 1, _MOST_POINTS, default=1)[0])
         points = given.numbers("kpt", 3 * count, default=0).reshape(-1, 3) / (given.number("kptnrm", 1) or 1)
-        group = None if given.integer("nsym", 0) == 1 else atoms
         kpoints.take_list(points, given.numbers("wtk", count, default=1), "kpt", account, group)
     elif "ngkpt" in given:
-        _take_superlattice(given, "ngkpt", np.diag(given.counts("ngkpt", 3, _MOST_POINTS)), account)
+        _take_superlattice(given, "ngkpt", np.diag(given.counts("ngkpt", 3, _MOST_POINTS)), group, account)
     elif "kptrlatt" in given:
-        _take_superlattice(given, "kptrlatt", given.numbers("kptrlatt", 9).reshape(3, 3), account)
+        _take_superlattice(given, "kptrlatt", given.numbers("kptrlatt", 9).reshape(3, 3), group, account)
 
 
-def _take_superlattice(given: Variables, name: str, vectors: np.ndarray, account: Account) -> None:
+def _take_superlattice(given: Variables, name: str, vectors: np.ndarray, group: Atoms | None, account: Account) -> None:
     given.words("nkpt")  # ABINIT only checks it against the mesh.
     count = int(given.counts("nshiftk", 1, _MOST_SHIFTS, default=1)[0])
     shifts = given.numbers("shiftk", 3 * count, default=0.5 if count == 1 else None).reshape(-1, 3)
-    sizes = np.diag(vectors)
-    origin = f"{name} and shiftk"
-    if count == 1 and (vectors == np.diag(sizes)).all() and sizes.min() >= 1 and not (2 * shifts % 1).any():
-        kpoints.take_mesh([int(size) for size in sizes], [bool(shift % 1) for shift in shifts[0]], origin, account)
-    else:
-        points = kpoints.superlattice_points(vectors, shifts)
-        kpoints.take_list(points, np.ones(len(points)), origin, account, None)
+    kpoints.take_superlattice(vectors, shifts, f"{name} and shiftk", account, group)
 
 
 def _take_changing_cell(given: Variables, account: Account) -> None:

@@ -32,10 +32,30 @@ def take_mesh(
     if list(shifted) != [size % 2 == 0 for size in sizes]:  # ASE's own shifts need no word.
         kpts |= {"gamma": not any(shifted)} if len(set(shifted)) == 1 else {"shifted": list(shifted)}
     mesh = KMesh(tuple(sizes), tuple(shifted))
-    if lattice is not None and any(shifted) and prod(sizes) <= _MOST_POINTS:
+    if lattice is not None and any(mesh.sampled) and prod(sizes) <= _MOST_POINTS:
         cell = lattice.cell.array * np.array(account.repeat)[:, None] / Bohr
         kpts |= {} if mesh.is_kept_by(lattice_rotations(cell, mesh.sampled)).all() else {"rotated": True}
     account.take("kpts", kpts if len(kpts) > 1 else list(sizes), origin)
+
+
+def _rotations(atoms: Atoms) -> np.ndarray:
+    structure = Structure(atoms.cell.array / Bohr, atoms.positions / Bohr, tuple(atoms.symbols))
+    crystal = find_symmetry(structure, atoms.get_initial_magnetic_moments(), (True,) * 3)
+    return crystal.rotations if crystal else np.eye(3, dtype=int)[None]
+
+
+def take_superlattice(
+    vectors: np.ndarray, shifts: np.ndarray, origin: str, account: Account, group: Atoms | None
+) -> None:
+    """Take the points of a supercell with their images, as a plain mesh if they are one."""
+    points = _superlattice_points(vectors, shifts)
+    sizes = np.diag(vectors).astype(int)
+    if len(shifts) == 1 and (vectors == np.diag(np.abs(sizes))).all() and not (2 * shifts % 1).any():
+        mesh = KMesh(tuple(sizes.tolist()), tuple((shifts[0] % 1 > 0).tolist()))
+        if group is None or not any(mesh.sampled) or mesh.is_kept_by(_rotations(group)).all():
+            take_mesh(mesh.size, mesh.shifted, origin, account)
+            return
+    take_list(points, np.ones(len(points)), origin, account, group)
 
 
 def take_list(points: np.ndarray, weights: np.ndarray, origin: str, account: Account, group: Atoms | None) -> None:
@@ -44,15 +64,13 @@ def take_list(points: np.ndarray, weights: np.ndarray, origin: str, account: Acc
         raise InputError(f"the weights of {origin} must be positive")
     mesh = KMesh.of_list(np.column_stack([points, weights])[weights > 0])
     if group is not None and any(mesh.sampled):
-        structure = Structure(group.cell.array / Bohr, group.positions / Bohr, tuple(group.symbols))
-        crystal = find_symmetry(structure, group.get_initial_magnetic_moments(), (True,) * 3)
-        mesh = mesh.with_images(crystal.rotations) if crystal else mesh
+        mesh = mesh.with_images(_rotations(group))
     assert mesh.listed is not None
     folded = mesh.listed * [*account.repeat, 1]
     account.take("kpts", folded.tolist() if any(KMesh.of_list(folded).sampled) else GAMMA, origin)
 
 
-def superlattice_points(vectors: np.ndarray, shifts: np.ndarray) -> np.ndarray:
+def _superlattice_points(vectors: np.ndarray, shifts: np.ndarray) -> np.ndarray:
     """Return the points k with R·k = n + shift, for each of the supercell's vectors R and each row of shifts."""
     count = round(abs(np.linalg.det(vectors)))
     lowest, spans = np.minimum(vectors, 0).sum(axis=1), np.abs(vectors).sum(axis=1) + 1

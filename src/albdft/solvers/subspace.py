@@ -174,8 +174,8 @@ class Subspace:
         ritz = eigh(matrix)[1][:, :count]
         # The eigenvalues are rounded in proportion to the highest, and Rayleigh's quotients only to themselves.
         precise = ritz.astype(np.result_type(ritz, float))
-        quotients = np.vecdot(precise, product(matrix.astype(precise.dtype), precise), axis=0).real
-        values = (quotients / np.vecdot(precise, precise, axis=0).real).astype(matrix.real.dtype)
+        quotients = np.vecdot(precise.T, product(matrix.astype(precise.dtype), precise).T).real
+        values = (quotients / np.vecdot(precise.T, precise.T).real).astype(matrix.real.dtype)
         lowest = ritz.conj().T
         new = lowest[:, count:] @ white
         old = lowest[:, :count] - new @ inside
