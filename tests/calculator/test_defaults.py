@@ -78,7 +78,6 @@ def test_the_mesh_stays_while_the_cell_changes():
     assert settings(atoms, kpts={"spacing": 0.51})["kpts"] == [4, 4, 4]
 
 
-@pytest.mark.filterwarnings("ignore:.*k-mesh")
 @pytest.mark.parametrize("spin", [{}, {"spinpol": True}, {"moments": {"Fe": 2.5}}], ids=str)
 def test_iron_is_a_magnet(spin):
     iron = solved(without_moments(bulk("Fe", a=2.83)), kpts={"size": (7, 7, 7), "gamma": True}, accuracy="md", **spin)
@@ -98,7 +97,6 @@ def test_oxygen_is_a_triplet_even_if_the_search_is_stopped():
         assert resumed.get_potential_energy(oxygen) == pytest.approx(energy, abs=2e-3)
 
 
-@pytest.mark.filterwarnings("ignore:.*k-mesh")
 def test_a_magnetic_element_may_have_no_moment():
     log = io.StringIO()
     hydride = Atoms("NiH2", [(0, 0, 0), (0, 0.95, 1.05), (0, -0.95, 1.05)], cell=[3.2, 3.9, 3.2], pbc=True)

@@ -7,8 +7,6 @@ from ase.build import bulk, molecule
 
 from albdft import ALBDFT
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*k-mesh")
-
 
 def summary(atoms, **keywords):
     calculator = ALBDFT(**keywords)

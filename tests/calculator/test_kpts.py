@@ -13,7 +13,6 @@ from albdft.calculator.choices import system_from
 from albdft.calculator.keywords import checked_keywords
 from albdft.planning.sampling import Sampling
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*k-mesh")
 QUICK = settings(max_examples=20, deadline=None, derandomize=True)
 SIZES = st.tuples(*[st.integers(1, 5)] * 3)
 VECTORS = np.random.default_rng(0).integers(-6, 7, (200, 3))

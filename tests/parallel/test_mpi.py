@@ -210,7 +210,7 @@ def test_converge_reports_what_the_calculator_gives(tmp_path):
     options = f"{PINNED_OPTIONS} --accuracy md --partition 1 1 2 --smearing 0.3 --scf-tolerance 1e-4"
     options += " --ecut-ladder 3Ha 4Ha --basis-ladder 10 14 --json --quiet"
     done = launch(2, "-m", "albdft", "converge", tmp_path / "si.extxyz", *options.split(), "--out", tmp_path / "run")
-    assert (done.returncode, done.stderr) == (0, "")
+    assert (done.returncode, done.stderr.count("\n"), "k-mesh" in done.stderr) == (0, 1, True)
     result = json.loads(done.stdout)
     keywords = {"accuracy": "md", "partition": (1, 1, 2), "smearing": 0.3, "scf_tolerance": 1e-4}
     _, forces = solve(silicon(), ecut=3 * Ha, basis_per_atom=14, **keywords)

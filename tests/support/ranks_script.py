@@ -62,14 +62,14 @@ def calculate(folder, *names):
 
 
 def take_shortcuts(folder):
-    """The three elements of the silicon leave a fourth rank idle."""
+    """The three elements of the silicon leave a fourth rank idle. Other orbitals would give other probes."""
     with pytest.MonkeyPatch.context() as patch:
         allow_shortcuts(patch)
         for name, atoms, keywords in (
             ("si", silicon(), SMALL | {"scf_tolerance": 1e-4}),
             ("hydrogen", hydrogen_row(), HYDROGEN_ROW),
         ):
-            atoms.calc = pinned(**keywords | {"log": folder / f"{name}.log"})
+            atoms.calc = pinned(**keywords | {"log": folder / f"{name}.log", "energy_correction": False})
             atoms.get_forces()
             ase.io.write(folder / f"{name}.traj", atoms)
 

@@ -318,7 +318,7 @@ class OptimisedBasis:
         channels = [matrix for matrix in outcome.occupied.channels if isinstance(matrix, OrbitalDensityMatrix)]
         count = len(self._system.kpoints.points)
         probes = [
-            Probes(channels[spin * count : (spin + 1) * count], operators.summed)
+            Probes(channels[spin * count : (spin + 1) * count], self._spins[spin].functions, operators.summed)
             for spin, operators in enumerate(self.operators)
             if with_energy and channels
         ]

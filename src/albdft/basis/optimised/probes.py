@@ -21,29 +21,50 @@ DOUBT = 0.25  # of the gain
 _PROBES = 8
 _LONGEST_STEP = 2.0  # times K r; H - ε may be flat along it, for it is negative on the states below ε
 _NO_CHARGE = 1e-6
+_DEGENERATE = 2e-3  # Hartree; levels this close may be mixed by the solver
 
 Columns = dict[int, np.ndarray]  # of each of this rank's elements
 
 
+def _mixture(channel: OrbitalDensityMatrix, noise: Columns, most_probes: int) -> np.ndarray:
+    """Return the weight of each state in each probe, which holds a run of neighbouring levels.
+
+    The signs are those of the states' overlaps with a fixed random function. So a probe does not depend on the phases
+    that the solver gave them, nor on how it mixed those of one level, and any number of ranks finds the same energy.
+    """
+    numbers = np.abs(channel.numbers)
+    overlaps = np.zeros(len(numbers), complex if channel.hamiltonian.is_complex else float)
+    for element, values in noise.items():
+        overlaps += (values @ channel.orbitals[element]).conj()
+    overlaps = channel.hamiltonian.ownership.communicator.sum(overlaps)
+    held = np.flatnonzero(numbers > _NO_CHARGE * numbers.max())
+    _, level, sizes = np.unique(channel.levels[held] // _DEGENERATE, return_inverse=True, return_counts=True)
+    mean_squares = np.bincount(level, np.abs(overlaps[held]) ** 2) / sizes
+    runs, run = np.unique((np.cumsum(sizes) - sizes) * most_probes // max(len(held), 1), return_inverse=True)
+    mixture = np.zeros((len(numbers), max(len(runs), 1)), overlaps.dtype)
+    mixture[held, run[level]] = overlaps[held] * np.sqrt(numbers[held] / mean_squares[level])
+    return mixture
+
+
 class Probes:
-    """Those of one spin. Each holds a run of neighbouring levels at one k-point, and a complex one has two columns."""
+    """Those of one spin. Each belongs to one k-point, and a complex one has two columns."""
 
     def __init__(
-        self, channels: list[OrbitalDensityMatrix], summed: Callable[[list[DensityMatrix]], DensityMatrix]
+        self,
+        channels: list[OrbitalDensityMatrix],
+        bases: Columns,
+        summed: Callable[[list[DensityMatrix]], DensityMatrix],
     ) -> None:
-        random = np.random.default_rng(0)
+        noise = {
+            k: np.random.default_rng(k).standard_normal(len(basis), np.float32) @ basis for k, basis in bases.items()
+        }
         mixtures = []
         levels: list[float] = []
         for channel in channels:
-            numbers = np.abs(channel.numbers)
-            held = np.flatnonzero(numbers > _NO_CHARGE * numbers.max())
             parts = 2 if channel.hamiltonian.is_complex else 1
-            runs = np.array_split(held, np.clip(_PROBES // (parts * len(channels)), 1, max(len(held), 1)))
-            mixture = np.zeros((len(numbers), len(runs)))
-            for probe, run in enumerate(runs):
-                mixture[run, probe] = random.choice([-1, 1], len(run)) * np.sqrt(numbers[run])
-            mixtures.append(mixture)
-            levels += parts * list(channel.levels @ mixture**2 / (np.sum(mixture**2, axis=0) + _NO_CHARGE))
+            mixtures.append(_mixture(channel, noise, max(_PROBES // (parts * len(channels)), 1)))
+            shares = np.abs(mixtures[-1]) ** 2
+            levels += parts * list(channel.levels @ shares / (shares.sum(axis=0) + _NO_CHARGE))
         self._channels = channels
         self._mixtures = mixtures
         self.levels = np.array(levels)
