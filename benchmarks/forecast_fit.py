@@ -32,7 +32,7 @@ def _ratios(label: str, timings: dict[str, float]) -> list[float]:
     name, accuracy = label.split("-")
     case = SYSTEMS[name]()
     system = system_from(case.atoms, pinned_keywords(case.keywords))
-    settings = choose_settings(system, request_from({"accuracy": accuracy}), Communicator())
+    settings = choose_settings(system, request_from({"accuracy": accuracy}, system), Communicator())
     forecast = core_seconds_by_part(system, settings)
     return [_CORES * sum(timings[stage] for stage in stages) / forecast[part] for part, stages in _STAGES.items()]
 

@@ -81,7 +81,7 @@ def inversion_rate(count: int = 64, size: int = 108) -> float:
 
 def measure() -> dict[str, float]:
     system = system_from(reference("si8_k333").atoms, pinned_keywords({}))
-    settings = choose_settings(system, request_from({"accuracy": "md", "basis": "adaptive"}), Communicator())
+    settings = choose_settings(system, request_from({"accuracy": "md", "basis": "adaptive"}, system), Communicator())
     partition, tolerance = settings.partition_of(system.structure.cell), settings.basis_tolerance / 4
     grids = wave_discretization(partition, settings.cutoff, settings.oversampling, tolerance, np.float32)
     waves = Planewaves(partition, grids.wavevector, settings.oversampling, np.float32)

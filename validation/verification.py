@@ -9,6 +9,7 @@ import argparse
 import json
 import os
 import time
+import warnings
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
@@ -29,7 +30,6 @@ SMEARING = 0.00225 * Hartree
 VOLUMES = np.linspace(0.94, 1.06, 7)
 OXIDES = ["Li-X2O", "Na-X2O", "Mg-XO", "Ca-XO", "Ba-XO", "Zn-XO", "Si-XO2", "Ti-XO2", "Zr-XO2", "W-XO3"]
 _LIMITS = {"excellent": (0.10, 0.06), "good": (0.33, 0.20)}  # of ν, or else of ε
-_FEWER = [0, 2, 4, 6]  # the volumes for pw.x
 _COARSE_MESH = 8
 
 Fit = tuple[float, float, float]  # V₀ in Å³ for each atom, B₀ in eV/Å³, and B₁
@@ -113,22 +113,24 @@ def calculated(key: str) -> dict[str, Any]:
 def by_espresso(key: str, own: dict[str, Any]) -> dict[str, Any]:
     """Return the curve of converged planewaves with the same potential, and the two parts of albdft's error.
 
-    pw.x would take hours on the full mesh. So it shows the error of albdft's cutoff and iteration on a coarser one, and
-    albdft at `md` shows that of the mesh, with half as many points again along each axis.
+    The converged mesh has half as many points again along each axis. Where pw.x would take hours on it, it shows the
+    error of albdft's cutoff and iteration on a coarse mesh, and albdft at `md` shows that of the mesh.
     """
     atoms = _structures()[key]
-    ratios = VOLUMES[_FEWER]
+    finer = [round(1.5 * count) for count in own["mesh"]]
+    if max(own["mesh"]) <= _COARSE_MESH and len(atoms) == 1:
+        return {"fit": _fit(atoms, VOLUMES, [espresso_energy(scaled(atoms, v), finer, SMEARING) for v in VOLUMES])}
+    ratios = VOLUMES[::2]
 
     def on_mesh(size: list[int], **keywords: Any) -> np.ndarray:
         return _energies(atoms, ratios, kpts={"size": size, "gamma": True}, **keywords)[0]
 
-    coarse = [min(count, _COARSE_MESH) for count in own["mesh"]]
-    finer = [round(1.5 * count) for count in own["mesh"]]
+    coarse = [min(count, _COARSE_MESH if len(atoms) == 1 else _COARSE_MESH // 2) for count in own["mesh"]]
     of_basis = on_mesh(coarse) - [espresso_energy(scaled(atoms, ratio), coarse, SMEARING) for ratio in ratios]
     rough = {"accuracy": "md", "scf_tolerance": 1e-4}
     of_mesh = on_mesh(own["mesh"], **rough) - on_mesh(finer, **rough)
-    energies = np.array(own["energies"])[_FEWER]
-    found = {"fit": _fit(atoms, ratios, energies - of_basis - of_mesh)}
+    error = np.polynomial.Polynomial.fit(ratios, of_basis + of_mesh, 2)
+    found = {"fit": _fit(atoms, VOLUMES, own["energies"] - error(VOLUMES))}
     return found | {"basis_error": of_basis.round(6).tolist(), "mesh_error": of_mesh.round(6).tolist()}
 
 
@@ -143,6 +145,7 @@ def main() -> None:
     parser.add_argument("--part", nargs=2, type=int, default=[0, 1])
     parser.add_argument("--espresso", action="store_true")
     given = parser.parse_args()
+    warnings.filterwarnings("ignore", "the k-mesh is far too coarse")
     chosen = given.keys[given.part[0] :: given.part[1]]
     own = {key: Records(RESULTS / "verification.json").get(key, partial(calculated, key)) for key in chosen}
     grades = {key: grade(own[key]["fit"], all_electron(key)) for key in chosen}

@@ -136,7 +136,8 @@ def test_a_long_stage_gives_signs_of_life(verbose, shown, monkeypatch):
     ],
 )
 def test_only_cells_that_gain_are_split(atoms, split_axes):
-    partition = choose_settings(system_from(atoms, pinned_keywords({})), request_from({}), Communicator()).partition
+    system = system_from(atoms, pinned_keywords({}))
+    partition = choose_settings(system, request_from({}, system), Communicator()).partition
     assert [axis for axis, count in enumerate(partition) if count > 1] == split_axes
 
 

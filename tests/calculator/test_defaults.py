@@ -3,6 +3,7 @@
 import io
 import pickle
 
+import numpy as np
 import pytest
 from ase import Atoms
 from ase.build import bulk, fcc111, molecule
@@ -109,6 +110,15 @@ def test_other_systems_pay_nothing_for_spin(atoms):
     log = io.StringIO()
     assert not solved(atoms, accuracy="md", log=log).calc.summary()["settings"]["spinpol"]
     assert "trying" not in log.getvalue()
+
+
+def test_solid_neon_has_the_volume_of_converged_planewaves():
+    """pw.x has 24.31 Å³ at 70 Ha. These energies differ by only 0.1 meV."""
+    volumes = np.array([23.7, 24.3, 24.9])
+    calculator = ALBDFT()
+    energies = [calculator.get_potential_energy(bulk("Ne", "fcc", a=(4 * volume) ** (1 / 3))) for volume in volumes]
+    curvature, slope, _ = np.polyfit(volumes, energies, 2)
+    assert -slope / (2 * curvature) == pytest.approx(24.31, rel=0.003)
 
 
 def test_an_oxide_is_affordable():

@@ -324,7 +324,7 @@ class ALBDFT(BaseCalculator, GetOutputsMixin):
         return Plan.cheapest(first_system(stated, self.parameters), stated, self.parameters, self._ranks)
 
     def _settings_used(self, system: System, settings: Settings) -> dict[str, Any]:
-        return settings_used(system, settings, request_from(self.parameters), self._ranks)
+        return settings_used(system, settings, request_from(self.parameters, system), self._ranks)
 
     def _outputmixin_get_results(self) -> dict[str, Any]:
         return self.results

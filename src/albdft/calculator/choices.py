@@ -9,8 +9,7 @@ from ase import Atoms
 from ase.units import Hartree
 
 from albdft.basis.stored import State, Stored
-from albdft.calculator.inputs import SMEARING_OF_BANDS, stated_system
-from albdft.calculator.keywords import DEFAULTS
+from albdft.calculator.inputs import SMEARING_OF_BANDS, preset_for, stated_system
 from albdft.calculator.kpts import AUTO
 from albdft.model.kpoints import KMesh
 from albdft.model.spectrum import Spectrum
@@ -44,13 +43,9 @@ def with_symmetry(system: System, keywords: Mapping[str, Any]) -> System:
     return replace(system, kpoints=replace(mesh, rotations=common.rotations), symmetry=common, crystal_symmetry=crystal)
 
 
-def _accuracy(keywords: Mapping[str, Any]) -> str:
-    return keywords.get("accuracy", DEFAULTS["accuracy"])
-
-
 def _first_mesh(system: System, keywords: Mapping[str, Any]) -> KMesh:
     if is_mesh_open(keywords):
-        return Sampling(system).mesh(_accuracy(keywords))
+        return Sampling(system).mesh(preset_for(system, keywords))
     mesh = system.kpoints
     if not (mesh.is_list and any(mesh.sampled) and keywords.get("symmetry", True)):
         return mesh
@@ -77,7 +72,7 @@ def with_finer_mesh(system: System, spectrum: Spectrum | None, keywords: Mapping
     """Return the system with the mesh that its spectrum asks for, if the chosen one is clearly too coarse."""
     if not is_mesh_open(keywords):
         return None
-    accuracy = _accuracy(keywords)
+    accuracy = preset_for(system, keywords)
     sampling = Sampling(system, spectrum)
     tolerated = min(_TOLERATED * sampling.allowed(accuracy), sampling.far_off(accuracy))
     if sampling.error(system.kpoints.size) <= tolerated:

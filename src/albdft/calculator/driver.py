@@ -66,7 +66,7 @@ class Driver:
         self._stated = stated
         self._boundaries = atoms.pbc.tolist(), not_periodic(atoms)
         self.keywords = keywords
-        self._request = request_from(keywords)
+        self._request = request_from(keywords, stated)
         self._ranks = ranks
         self._report = report
         self._search = _Search()

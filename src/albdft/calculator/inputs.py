@@ -12,7 +12,7 @@ from albdft.calculator.boundaries import charged_images
 from albdft.calculator.keywords import DEFAULTS
 from albdft.calculator.kpts import AUTO, given_mesh
 from albdft.errors import InputError
-from albdft.model.elements import metal_count, must_be_metallic
+from albdft.model.elements import NOBLE_GASES, metal_count, must_be_metallic
 from albdft.model.functionals import functional
 from albdft.model.hubbard import hubbard_shells
 from albdft.model.kpoints import KMesh
@@ -84,11 +84,17 @@ def doubts(atoms: Atoms, keywords: Mapping[str, Any], system: System) -> list[st
     return list(filter(None, [*messages, charged_images(system, not_periodic(atoms))]))
 
 
-def request_from(keywords: Mapping[str, Any]) -> Request:
+def preset_for(system: System, keywords: Mapping[str, Any]) -> str:
+    """Return the `accuracy`. Noble gases alone bind a hundred times more weakly than the usual preset is meant for."""
+    usual = "tight" if NOBLE_GASES.issuperset(system.structure.species) else DEFAULTS["accuracy"]
+    return keywords.get("accuracy", usual)
+
+
+def request_from(keywords: Mapping[str, Any], system: System) -> Request:
     """Return the numerical settings that the user asks for. Those left open are None."""
     given = DEFAULTS | dict(keywords)
     return Request(
-        accuracy=given["accuracy"],
+        accuracy=preset_for(system, keywords),
         basis=given["basis"],
         cutoff=None if given["ecut"] is None else given["ecut"] / Hartree,
         partition=None if given["partition"] is None else tuple(given["partition"]),

@@ -13,6 +13,7 @@ from albdft.model.system import System
 
 LAST_WITH_EARLIER_DEFAULTS = 3
 _EARLIER_DEFAULTS = {
+    "accuracy": "normal",
     "xc": "lda",
     "pseudopotentials": GTH,
     "kpts": [1, 1, 1],

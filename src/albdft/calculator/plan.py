@@ -45,12 +45,12 @@ class Plan:
     @classmethod
     def cheapest(cls, system: System, stated: System, keywords: Mapping[str, Any], ranks: Communicator) -> "Plan":
         with blas_threads(1):
-            ranked = ranks.broadcast(ranked_settings(system, request_from(keywords), ranks))
+            ranked = ranks.broadcast(ranked_settings(system, request_from(keywords, system), ranks))
         return cls(system, stated, keywords, ranked, ranks)
 
     @property
     def request(self) -> Request:
-        return request_from(self.keywords)
+        return request_from(self.keywords, self.system)
 
     @property
     def _compares_spins(self) -> bool:

@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 
+NOBLE_GASES = frozenset(("He", "Ne", "Ar", "Kr", "Xe", "Rn"))
+
 # Pauling's electronegativity, and the electrons that fill the shell. Hydrogen and the noble gases have the value that
 # goes with the gaps of their solids.
 NONMETALS = {
@@ -22,7 +24,7 @@ NONMETALS = {
     "Sb": (2.05, 3),
     "Te": (2.10, 2),
     "I": (2.66, 1),
-} | dict.fromkeys(("He", "Ne", "Ar", "Kr", "Xe", "Rn"), (4.0, 0))
+} | dict.fromkeys(NOBLE_GASES, (4.0, 0))
 
 # The moment in μB from which each magnetic element starts. Those of f shells are Hund's for the trivalent ion.
 MAGNETIC = {"V": 1.5, "Cr": 3.0, "Mn": 4.0, "Fe": 3.0, "Co": 2.0, "Ni": 1.0, "U": 2.0, "Np": 3.0, "Pu": 5.0} | dict(

@@ -253,7 +253,7 @@ def _default_bases(atoms: Atoms, partition: list[int], ranks: Communicator) -> s
     from albdft.planning.forecast import functions_per_element
 
     system = system_from(atoms, atoms.calc.parameters)
-    settings = choose_settings(system, request_from(atoms.calc.parameters), ranks)
+    settings = choose_settings(system, request_from(atoms.calc.parameters, system), ranks)
     own = functions_per_element(system, settings) * prod(partition) / len(atoms)
     sizes = {float(f"{factor * own:.3g}") for factor in _FACTORS}
     return {size for size in sizes if round(size * len(atoms)) > system.occupied_states}
