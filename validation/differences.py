@@ -5,12 +5,13 @@ correction. `validation.same_cutoff` ties those to pw.x and ABINIT.
 """
 
 import sys
-import time
 from dataclasses import dataclass
 from functools import partial
+from math import prod
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from ase import Atoms
 from ase.build import add_adsorbate, bulk, fcc111, molecule
 from ase.units import Hartree
@@ -22,63 +23,75 @@ RESULTS = Records(Path(__file__).parent / "results" / "differences.json")
 
 
 @dataclass(frozen=True)
-class Difference:
-    terms: list[tuple[float, Atoms]]
-    cutoff: float  # of the reference, Ha
+class Term:
+    """A cell with its factor. If it repeats a smaller one, the reference is calculated in that."""
+
+    factor: float
+    cell: Atoms
+    repeat: tuple[int, int, int] = (1, 1, 1)
 
 
-def _adsorption(slab: Atoms, adsorbate: Atoms | str, height: float, site: str) -> list[tuple[float, Atoms]]:
-    covered = slab.copy()
+def _adsorption(slab: Atoms, size: int, adsorbate: Atoms | str, height: float, site: str) -> list[Term]:
+    covered = slab.repeat((size, size, 1))
+    covered.info["adsorbate_info"].pop("top layer atom index", None)
     add_adsorbate(covered, adsorbate, height, site, mol_index=1 if isinstance(adsorbate, Atoms) else 0)
-    return [(1, covered), (-1, slab)]
+    return [Term(1, covered), Term(-1, slab, (size, size, 1))]
 
 
-def cases() -> dict[str, Difference]:
+def cases() -> dict[str, tuple[list[Term], float]]:
+    """Return the terms of each difference, and the cutoff of its reference in Ha."""
     oxygen = molecule("O2", vacuum=4)
     oxygen.set_initial_magnetic_moments(None)
-    platinum = _adsorption(fcc111("Pt", (2, 2, 3), a=3.97, vacuum=5.5), molecule("CO"), 1.85, "ontop")
-    aluminium = _adsorption(fcc111("Al", (3, 3, 4), a=4.04, vacuum=5), "O", 0.7, "fcc")
+    platinum = _adsorption(fcc111("Pt", (1, 1, 3), a=3.97, vacuum=5.5), 2, molecule("CO"), 1.85, "ontop")
+    aluminium = _adsorption(fcc111("Al", (1, 1, 4), a=4.04, vacuum=5), 3, "O", 0.7, "fcc")
     silicon = bulk("Si", a=5.47, cubic=True)
     return {
-        "CO on Pt(111)": Difference([*platinum, (-1, molecule("CO", vacuum=4))], 65),
-        "O on Al(111)": Difference([*aluminium, (-0.5, oxygen)], 60),
-        "MgO": Difference([(1, bulk("MgO", "rocksalt", a=4.25)), (-0.5, bulk("Mg")), (-0.5, oxygen)], 90),
-        "Si vacancy": Difference([(1, silicon.repeat((2, 2, 3))[1:]), (-95 / 8, silicon)], 28),
+        "CO on Pt(111)": ([*platinum, Term(-1, molecule("CO", vacuum=4))], 65),
+        "O on Al(111)": ([*aluminium, Term(-0.5, oxygen)], 60),
+        "MgO": ([Term(1, bulk("MgO", "rocksalt", a=4.25)), Term(-0.5, bulk("Mg")), Term(-0.5, oxygen)], 90),
+        "Si vacancy": ([Term(1, silicon.repeat((2, 2, 3))[1:]), Term(-95 / 8, silicon)], 20),
     }
 
 
-def _summary(atoms: Atoms, **keywords: Any) -> dict[str, Any]:
+def _calculated(atoms: Atoms, **keywords: Any) -> dict[str, Any]:
     calculator = ALBDFT(log=sys.stderr, **keywords)
-    calculator.get_potential_energy(atoms)
-    return calculator.summary()
+    energy = calculator.get_potential_energy(atoms)
+    summary = calculator.summary()
+    settings = summary["settings"]
+    found = {"energy": energy, "correction": summary["energies"]["correction"]}
+    found |= {"estimate": summary["estimated_energy_error"], "ecut": round(settings["ecut"])}
+    return found | {key: settings[key] for key in ("kpts", "basis", "spinpol")}
 
 
-def measure(case: Difference, accuracy: str) -> dict[str, Any]:
-    row: dict[str, Any] = dict.fromkeys(["energy", "uncorrected", "reference", "estimate", "seconds"], 0.0)
-    used = []
-    for factor, atoms in case.terms:
-        start = time.perf_counter()
-        own = _summary(atoms, accuracy=accuracy)
-        row["seconds"] += time.perf_counter() - start
-        settings = own["settings"]
-        same = {"kpts": {"size": settings["kpts"], "gamma": True}, "spinpol": settings["spinpol"]}
-        converged = _summary(atoms, basis="planewaves", ecut=case.cutoff * Hartree, scf_tolerance=1e-4, **same)
-        row["energy"] += factor * own["free_energy"]
-        row["uncorrected"] += factor * (own["free_energy"] - own["energies"]["correction"])
-        row["reference"] += factor * converged["free_energy"]
-        row["estimate"] += abs(factor) * own["estimated_energy_error"]
-        used.append({key: settings[key] for key in ("kpts", "basis", "spinpol")} | {"ecut": round(settings["ecut"])})
-    return {key: round(value, 4) for key, value in row.items()} | {"settings": used}
+def measure(name: str, term: Term, cutoff: float) -> dict[str, dict[str, Any]]:
+    """Return the term at both presets and converged, each on the mesh that `normal` chooses."""
+    atoms = term.cell.repeat(term.repeat)
+
+    def run(label: str, cell: Atoms, **keywords: Any) -> dict[str, Any]:
+        return RESULTS.get(f"{name}, {atoms.get_chemical_formula()}, {label}", partial(_calculated, cell, **keywords))
+
+    normal = run("normal", atoms)
+    rough = run("md", atoms, accuracy="md", kpts={"size": normal["kpts"], "gamma": True})
+    unfolded = {"size": np.multiply(normal["kpts"], term.repeat), "gamma": True}
+    same = {"kpts": unfolded, "spinpol": normal["spinpol"]}
+    converged = run("converged", term.cell, basis="planewaves", ecut=cutoff * Hartree, **same)
+    return {"normal": normal, "md": rough, "converged": {"energy": prod(term.repeat) * converged["energy"]}}
 
 
 def main() -> None:
     lines = []
     for name in sys.argv[1:] or cases():
-        for accuracy in ("md", "normal"):
-            row = RESULTS.get(f"{name} {accuracy}", partial(measure, cases()[name], accuracy))
-            error, uncorrected = (row[key] - row["reference"] for key in ("energy", "uncorrected"))
-            figures = f"{error:+.4f} (estimate {row['estimate']:.3f}, uncorrected {uncorrected:+.3f})"
-            lines.append(f"{name:14} {accuracy:7} {row['reference']:8.3f} eV, off by {figures}")
+        terms, cutoff = cases()[name]
+        runs = [measure(name, term, cutoff) for term in terms]
+        factors = np.array([term.factor for term in terms])
+        reference = factors @ [run["converged"]["energy"] for run in runs]
+        for preset in ("md", "normal"):
+            energies, corrections, estimates = (
+                [run[preset][key] for run in runs] for key in ("energy", "correction", "estimate")
+            )
+            error = factors @ energies - reference
+            figures = f"estimate {np.abs(factors) @ estimates:.3f}, uncorrected {error - factors @ corrections:+.3f}"
+            lines.append(f"{name:14} {preset:7} {reference:8.3f} eV, off by {error:+.4f} ({figures})")
     print("\n".join(lines))
 
 
