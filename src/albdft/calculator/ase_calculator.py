@@ -306,7 +306,8 @@ class ALBDFT(BaseCalculator, GetOutputsMixin):
             report.write(f"\n{log_text.details(self._summary)}")
         report.write(f"\n{log_text.result(self._summary)}\n")
         if not self._summary["meets_accuracy"]:
-            report.warn(log_text.missed_accuracy(self._summary), AccuracyWarning, topic="forces")
+            message = log_text.missed_accuracy(self._summary, "basis_per_atom" in self.parameters)
+            report.warn(message, AccuracyWarning, topic="forces")
         report.warn(log_text.missed_sampling(self._summary), topic="sampling")
 
     def _new_driver(self, atoms: Atoms, stated: System) -> Driver:

@@ -12,6 +12,7 @@ from albdft.model.system import System
 from albdft.scf.engine import Engine
 
 _POINTS = 80
+_NEAR = 5e-3  # ASE's tolerance for the kind of a lattice; a relaxation leaves a cell that far from its symmetry
 
 
 def checked_path(system: System, path: BandPath | str | None) -> BandPath:
@@ -24,7 +25,7 @@ def checked_path(system: System, path: BandPath | str | None) -> BandPath:
         raise InputError("a band structure needs a calculation with kpts")
     if not isinstance(path, BandPath):
         try:
-            path = Cell(system.structure.cell * Bohr).bandpath(path, npoints=_POINTS, pbc=sampled)
+            path = Cell(system.structure.cell * Bohr).bandpath(path, npoints=_POINTS, pbc=sampled, eps=_NEAR)
         except (KeyError, ValueError, RuntimeError) as error:
             raise InputError(f"cannot make the band path {path!r} for this cell and these kpts: {error}") from error
     travelled = np.abs(path.kpts).max(axis=0) > 1e-9

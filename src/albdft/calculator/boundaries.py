@@ -26,7 +26,8 @@ def _charges(system: System, vacuum: Vacuum, axis: int, profiles: list[np.ndarra
     """Return the ions and the layers of electrons as charges, and their fractional coordinates along an axis."""
     layers = profiles[axis]
     places = np.append(system.structure.fractional[:, axis], np.arange(len(layers)) / len(layers))
-    return np.append(system.valences, -layers), vacuum.along(axis, places)
+    images, shares = vacuum.shared(axis, places)
+    return (shares * np.append(system.valences, -layers)).ravel(), vacuum.starts[axis] + images.ravel()
 
 
 def dipole(system: System, state: GroundState, vacuum: Vacuum) -> np.ndarray:
@@ -56,7 +57,7 @@ def work_functions(system: System, state: GroundState, not_periodic: tuple[int, 
     if system.open_axes:
         levels = scale * (charges @ t) * np.array([1, -1])
     else:  # in the middle of the vacuum, and measured from the mean
-        levels = scale * (charges @ (t - t**2)) * np.ones(2)
+        levels = scale * (charges @ (t % 1 - (t % 1) ** 2)) * np.ones(2)
     return ((levels - state.occupations.fermi_level) * Hartree).tolist()
 
 
@@ -65,6 +66,18 @@ def charged_images(system: System, not_periodic: tuple[int, ...]) -> str:
     if system.open_axes or not not_periodic or not system.charge:
         return ""
     return f"the cell has a charge, which meets its images and a background across the vacuum: {_REMEDY}"
+
+
+def doubtful_cut(system: System) -> str:
+    """Return a warning if there are two ways to cut the structure from its images, or else nothing."""
+    vacuum = Vacuum(system.structure, system.open_axes)
+    for axis in vacuum.joined_axes:
+        if vacuum.given_widths[axis] >= LEAST_GAP:
+            return (
+                f"along axis {axis} the atoms are joined across the cell's face, and cut at a wider gap within it: "
+                "if they are fragments that lie as given, add vacuum"
+            )
+    return ""
 
 
 def faults(system: System, state: GroundState, not_periodic: tuple[int, ...]) -> str:

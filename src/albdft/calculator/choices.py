@@ -13,7 +13,7 @@ from albdft.calculator.inputs import SMEARING_OF_BANDS, preset_for, stated_syste
 from albdft.calculator.kpts import AUTO
 from albdft.model.kpoints import KMesh
 from albdft.model.spectrum import Spectrum
-from albdft.model.symmetry import find_symmetry
+from albdft.model.symmetry import Symmetry, find_symmetry
 from albdft.model.system import System
 from albdft.planning.magnetism import has_magnetic_element, is_radical, may_be_magnetic, starting_moments
 from albdft.planning.sampling import Sampling
@@ -31,12 +31,17 @@ def is_spin_open(stated: System, keywords: Mapping[str, Any]) -> bool:
     return not is_said and not is_radical(stated)
 
 
+def _crystal_symmetry(system: System) -> Symmetry | None:
+    sampled = system.kpoints.sampled
+    return find_symmetry(system.structure, system.moments, sampled, system.open_axes, system.symmetry_tolerance)
+
+
 def with_symmetry(system: System, keywords: Mapping[str, Any]) -> System:
     """Return the system with the symmetry of its geometry, as far as its k-points share it."""
     mesh = replace(system.kpoints, rotations=None)
     crystal = None
     if keywords.get("symmetry", True) and any(mesh.sampled):
-        crystal = find_symmetry(system.structure, system.moments, mesh.sampled, system.open_axes)
+        crystal = _crystal_symmetry(system)
     if crystal is None:
         return replace(system, kpoints=mesh, symmetry=None, crystal_symmetry=None)
     common = crystal.subgroup(mesh.is_kept_by(crystal.rotations))
@@ -49,7 +54,7 @@ def _first_mesh(system: System, keywords: Mapping[str, Any]) -> KMesh:
     mesh = system.kpoints
     if not (mesh.is_list and any(mesh.sampled) and keywords.get("symmetry", True)):
         return mesh
-    crystal = find_symmetry(system.structure, system.moments, mesh.sampled, system.open_axes)
+    crystal = _crystal_symmetry(system)
     return mesh.with_images(crystal.rotations) if crystal and mesh.is_wedge_of(crystal.rotations) else mesh
 
 
@@ -98,7 +103,9 @@ def has_rival(system: System, spectrum: Spectrum | None) -> bool:
 
 def continued(stated: System, earlier: System, keywords: Mapping[str, Any]) -> System:
     """Return a later geometry with the choices of an earlier one."""
-    kept = {name: getattr(earlier, name) for name in ("kpoints", "moments", "smearing", "open_axes")}
+    kept = {
+        name: getattr(earlier, name) for name in ("kpoints", "moments", "smearing", "open_axes", "symmetry_tolerance")
+    }
     return with_symmetry(replace(stated, **kept), keywords)
 
 
@@ -111,6 +118,7 @@ def choices_to_arrays(system: System) -> State:
         "is_list": mesh.is_list,
         "moments": system.moments,
         "smearing": system.smearing,
+        "symmetry_tolerance": system.symmetry_tolerance,
         "is_open": np.isin(range(3), system.open_axes),
     }
     return {name: np.array(value) for name, value in values.items() if value is not None}
@@ -124,6 +132,7 @@ def with_stored_choices(stated: System, stored: Stored, keywords: Mapping[str, A
         kpoints=mesh,
         moments=stored.get("moments"),
         smearing=float(stored["smearing"]),
+        symmetry_tolerance=float(stored["symmetry_tolerance"]),
         open_axes=tuple(np.flatnonzero(stored["is_open"]).tolist()),
     )
     return with_symmetry(system, keywords)

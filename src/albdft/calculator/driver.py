@@ -19,6 +19,7 @@ from albdft.model.structure import volume
 from albdft.model.system import System
 from albdft.model.vacuum import is_isolated
 from albdft.parallel.communicator import Communicator
+from albdft.parallel.lanes import LANES_BYTES
 from albdft.parallel.limits import installed_bytes
 from albdft.planning.memory import expected_bytes
 from albdft.planning.optimised_settings import finer_settings
@@ -63,8 +64,12 @@ class Driver:
     def __init__(
         self, atoms: Atoms, stated: System, keywords: Mapping[str, Any], ranks: Communicator, report: Report
     ) -> None:
+        if len(set(ranks.all_gather(LANES_BYTES))) > 1:  # They would lay out the states differently.
+            raise InputError(
+                "only some ranks' processors have AVX-512: take nodes of one kind, or NUMBA_CPU_NAME=generic"
+            )
         self._stated = stated
-        self._boundaries = atoms.pbc.tolist(), not_periodic(atoms)
+        self._not_periodic = not_periodic(atoms)
         self.keywords = keywords
         self._request = request_from(keywords, stated)
         self._ranks = ranks
@@ -78,7 +83,7 @@ class Driver:
         same_atoms = first.structure.symbols == stated.structure.symbols
         same_input = keywords == self.keywords and first.pseudopotentials == stated.pseudopotentials
         same_moments = np.array_equal(np.asarray(first.moments), np.asarray(stated.moments))
-        same_boundaries = self._boundaries == (atoms.pbc.tolist(), not_periodic(atoms))
+        same_boundaries = self._not_periodic == not_periodic(atoms)
         if self.engine is None or not (same_atoms and same_input and same_moments and same_boundaries):
             return False
         last = self.engine.system

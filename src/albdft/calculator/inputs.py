@@ -8,7 +8,7 @@ import numpy as np
 from ase import Atoms
 from ase.units import Bohr, Hartree
 
-from albdft.calculator.boundaries import charged_images
+from albdft.calculator.boundaries import charged_images, doubtful_cut
 from albdft.calculator.keywords import DEFAULTS
 from albdft.calculator.kpts import AUTO, given_mesh
 from albdft.errors import InputError
@@ -21,11 +21,12 @@ from albdft.model.pseudofiles.loading import chosen_pseudopotential, functional_
 from albdft.model.structure import Structure, heights
 from albdft.model.system import System
 from albdft.model.vacuum import LEAST_GAP, Vacuum, is_isolated
-from albdft.planning.presets import Request
+from albdft.planning.presets import PRESETS, Request
 from albdft.terms.dispersion import library
 
 _CLOSEST_APPROACH = 0.3  # Å; the bond of H₂ is 0.74
 _FARTHEST = 1e6  # Å
+_BOND_STIFFNESS = 0.5  # Ha/Bohr², of a stiff bond; a symmetry may hide only forces that the preset would allow
 SMEARING_OF_BANDS = 0.1  # eV
 _SMEARING_OF_LEVELS = 0.005
 _FEW_METAL_ATOMS = 20  # The levels of a larger cluster lie closer than the smearing of bands.
@@ -53,6 +54,7 @@ def stated_system(atoms: Atoms, keywords: Mapping[str, Any]) -> System:
     _check_electrons(system)
     hubbard = hubbard_shells({key: u / Hartree for key, u in (given["hubbard"] or {}).items()}, pseudopotentials, xc)
     system = replace(system, smearing_method=given["smearing_method"], hubbard=hubbard, open_axes=open_axes)
+    system = replace(system, symmetry_tolerance=PRESETS[preset_for(system, keywords)].force_error / _BOND_STIFFNESS)
     return system if given["magmom"] is None else _with_fixed_moment(system, given["magmom"])
 
 
@@ -62,8 +64,7 @@ def _usual_smearing(structure: Structure, open_axes: tuple[int, ...]) -> float:
 
 
 def not_periodic(atoms: Atoms) -> tuple[int, ...]:
-    """Return the axes whose pbc is false, or was so until the command line put the atoms into a box."""
-    return tuple(np.flatnonzero(~atoms.pbc | atoms.info.get("vacuum_axes", False)).tolist())
+    return tuple(np.flatnonzero(~atoms.pbc).tolist())
 
 
 def doubts(atoms: Atoms, keywords: Mapping[str, Any], system: System) -> list[str]:
@@ -81,7 +82,7 @@ def doubts(atoms: Atoms, keywords: Mapping[str, Any], system: System) -> list[st
     for name in ("hubbard", "moments"):
         absent = [key for key in keywords.get(name, ()) if key.partition(":")[0] not in system.pseudopotentials]
         messages += [f"{name} names {key}, and the structure has no such atom" for key in absent]
-    return list(filter(None, [*messages, charged_images(system, not_periodic(atoms))]))
+    return list(filter(None, [*messages, charged_images(system, not_periodic(atoms)), doubtful_cut(system)]))
 
 
 def preset_for(system: System, keywords: Mapping[str, Any]) -> str:

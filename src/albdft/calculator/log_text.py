@@ -20,13 +20,13 @@ from albdft.scf.results import Step
 
 STEP_HEADING = "step    free energy (eV)   residual   seconds"
 _REMEDIES = {
-    "jumps": "raise basis_per_atom, or leave it unset",
+    "jumps": "take a tighter accuracy, or in dynamics a shorter time step",
     "cutoff": "raise ecut",
     "quadrature": "raise ecut",
     "stale": "lower scf_tolerance",
     "density": "lower scf_tolerance",
 }
-_ADAPTIVE_REMEDIES = _REMEDIES | {"jumps": "raise basis_per_atom, buffer or ecut, or set basis to optimised"}
+_ADAPTIVE_REMEDIES = _REMEDIES | {"jumps": "raise buffer or ecut, or set basis to optimised"}
 
 
 def plan_rows(atoms: Atoms, system: System, settings: Settings, accuracy: str, ranks: Communicator) -> dict[str, str]:
@@ -176,13 +176,15 @@ def details(summary: dict[str, Any]) -> str:
     return "\n\n".join([_energy_table(summary), basis, _time_table(summary["timings"])])
 
 
-def missed_accuracy(summary: dict[str, Any]) -> str:
+def missed_accuracy(summary: dict[str, Any], is_size_given: bool) -> str:
     """Return the warning that the force error is too large, with the remedy for its main cause."""
     parts = summary["force_error_parts"]
     cause = max(parts, key=parts.get)
     if parts["cutoff"] > 0.5 * parts[cause]:  # A low cutoff makes jumps too.
         cause = "cutoff"
     remedies = _ADAPTIVE_REMEDIES if summary["settings"]["basis"] == "adaptive" else _REMEDIES
+    if is_size_given:
+        remedies = remedies | {"jumps": "raise basis_per_atom, or leave it unset"}
     verdict = "misses" if _is_beyond(summary) else "is too near"
     return (
         f"the estimated force error, {summary['estimated_force_error']:.2g} eV/Å, {verdict} the "

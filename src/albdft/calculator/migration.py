@@ -1,6 +1,7 @@
 """What a calculator meant in formats 1 to 3, which had other defaults and stored none of them."""
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from albdft.basis.settings import Settings
 from albdft.basis.stored import State
 from albdft.calculator.choices import choices_to_arrays, with_symmetry
 from albdft.model.pseudofiles.loading import GTH
+from albdft.model.symmetry import EXACT
 from albdft.model.system import System
 
 LAST_WITH_EARLIER_DEFAULTS = 3
@@ -34,6 +36,7 @@ def with_earlier_defaults(keywords: Mapping[str, Any], symbols: Iterable[str]) -
 
 def earlier_choices(stated: System, settings: Settings) -> State:
     """Return the choices that a state lacks. A mesh with less symmetry than the crystal had its rotated copies."""
+    stated = replace(stated, symmetry_tolerance=EXACT)
     system = with_symmetry(stated, {"symmetry": settings.symmetry})
     crystal = system.crystal_symmetry
     if crystal is None or stated.kpoints.is_kept_by(crystal.rotations).all():

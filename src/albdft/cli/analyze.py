@@ -88,7 +88,8 @@ def _lines(summary: dict[str, Any], out: Path) -> Iterator[str]:
             peak = spectrum["peak_per_cm"]
             resolution = spectrum["resolution_per_cm"]
             yield f"Peak of the {name} spectrum: {peak:.1f} cm⁻¹, resolution {resolution:.3g} cm⁻¹"
+    caged = summary.get("not_diffusing", [])
     for species, coefficient in summary.get("diffusion_cm2_per_s", {}).items():
-        if species != "total" or len(summary["atoms"]) > 1:
+        if species not in caged and (species != "total" or (len(summary["atoms"]) > 1 and not caged)):
             yield f"Diffusion coefficient, {species}: {coefficient:.3g} cm²/s"
     yield f"Wrote {len(summary['files'])} files to {out}"

@@ -2,13 +2,12 @@
 
 import re
 import tomllib
-import warnings
 from pathlib import Path
 from typing import Any
 
 from albdft.cli.options import JOB_COMMANDS, STAGE, STRUCTURE_FILE, Option, options_of
 from albdft.errors import InputError
-from albdft.model.text import decode, has_legacy_bytes, read_bytes, refuse_decimal_comma, suggestion
+from albdft.model.text import NOT_UTF_8, UNREADABLE, read_text, refuse_decimal_comma, suggestion
 
 
 def read_job_file(path: Path, command: str) -> dict[str, Any]:
@@ -28,16 +27,15 @@ def read_job_file(path: Path, command: str) -> dict[str, Any]:
 
 
 def _load(path: Path) -> dict[str, Any]:
-    data = read_bytes(path)
-    text = decode(data)
+    text = read_text(path)
     if text is None:
-        raise InputError(f"{path} is not a text file")
+        raise InputError(f"cannot read {path}: {NOT_UTF_8}")
     try:
         table = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path} is not valid TOML: {error}{_advice(text, str(error))}") from error
-    if has_legacy_bytes(data) and not str(table).isascii():
-        warnings.warn(f"{path} is not UTF-8: read its accented letters as Windows-1252", stacklevel=1)
+    if UNREADABLE in str(table):
+        raise InputError(f"a value in {path} has a letter that is not UTF-8: save the file as UTF-8")
     return table
 
 

@@ -4,7 +4,9 @@ import warnings
 from math import prod
 from typing import Any
 
+import numpy as np
 from ase import Atoms
+from ase.units import Bohr
 
 from albdft.errors import InputError
 from albdft.runs.checks import atom_indices, positive
@@ -18,10 +20,6 @@ def shaped(atoms: Atoms, settings: dict[str, Any]) -> Atoms:
     atoms.pbc = settings.get("pbc", atoms.pbc)
     if "vacuum" in settings:
         _add_vacuum(atoms, positive("vacuum", settings["vacuum"]))
-        if settings.get("electrostatics") == "periodic" and "pbc" not in settings:
-            # The files that a run writes say that the box is periodic. The calculator still warns of the images.
-            atoms.info["vacuum_axes"] = ~atoms.pbc
-            atoms.pbc = True
     if atoms.cell.rank < 3:
         raise InputError(f"{settings['structure']} lacks a cell: give it three cell vectors, or use --vacuum 5")
     if settings.get("repeat", [1, 1, 1]) != [1, 1, 1]:
@@ -37,8 +35,26 @@ def _add_vacuum(atoms: Atoms, vacuum: float) -> None:
     open_axes = [axis for axis in range(3) if not (atoms.pbc[axis] and atoms.cell[axis].any())]
     if not open_axes:
         raise InputError("vacuum is added along axes that are not periodic, and this structure has none")
+    _join_across_faces(atoms, [axis for axis in open_axes if atoms.cell[axis].any()])
     atoms.center(vacuum=vacuum, axis=open_axes)
     atoms.pbc[open_axes] = False
+
+
+def _join_across_faces(atoms: Atoms, axes: list[int]) -> None:
+    """Put together what lies across a face, as the calculator would, so that the new vacuum does not tear it."""
+    cell = atoms.cell.complete().array
+    if not axes or not np.linalg.det(cell):
+        return
+    from albdft.model.structure import Structure  # They load SciPy.
+    from albdft.model.vacuum import Vacuum
+
+    vacuum = Vacuum(Structure(cell / Bohr, atoms.positions / Bohr, tuple(atoms.symbols)), tuple(axes))
+    fractional = atoms.positions @ np.linalg.inv(cell)
+    for axis in vacuum.joined_axes:
+        if vacuum.given_widths[axis] > 0:  # Otherwise the cell is too small to be theirs.
+            fractional[:, axis] = vacuum.along(axis, fractional[:, axis])
+            atoms.positions = fractional @ cell
+            warnings.warn(f"the atoms lie across a face along axis {axis}, and are put together first", stacklevel=1)
 
 
 def _repeated(atoms: Atoms, settings: dict[str, Any]) -> Atoms:

@@ -12,6 +12,7 @@ from albdft.formats.abinit_settings import take_settings
 from albdft.formats.abinit_variables import Variables
 from albdft.formats.account import Account
 from albdft.formats.fixing import fix_coordinates
+from albdft.formats.rows import exact_thirds
 
 _GEOMETRY = re.compile(r"(acell|rprim|angdeg|scalecart|natom|typat|znucl|xred|xcart|xangst)[\d?:+*]+")
 _BUILDERS = ("natrd", "nobj", "brvltt", "vacnum", "npspalch", "ntypalch", "supercell_latt")
@@ -76,7 +77,8 @@ def _read_positions(atoms: Atoms, given: Variables) -> None:
     elif "xcart" in given:
         atoms.positions = given.numbers("xcart", size, kind="length").reshape(-1, 3)
     else:
-        atoms.set_scaled_positions(given.numbers("xred", size, default=0 if len(atoms) == 1 else None).reshape(-1, 3))
+        fractions = given.numbers("xred", size, default=0 if len(atoms) == 1 else None)
+        atoms.set_scaled_positions(exact_thirds(fractions).reshape(-1, 3))
 
 
 def _read_fixed(atoms: Atoms, given: Variables) -> None:

@@ -20,7 +20,10 @@ _HARMLESS = re.compile(
     r"|nband|nbdbuf|istwfk|fftalg|ngfft|boxcutmin|optforces|optstress|(get|ird)(wfk|den)|npsp|maxnsym"
     r"|spgroup|symrel|tnons|symmorphi"
 )
-_OF_JOBS = {"md": ("ionmov", "ntime", "dtion", "mdtemp", "optcell"), "relax": ("ionmov", "ntime", "tolmxf", "optcell")}
+_OF_JOBS = {
+    "md": ("ionmov", "moldyn", "ntime", "dtion", "mdtemp", "optcell"),
+    "relax": ("ionmov", "geoopt", "ntime", "tolmxf", "optcell"),
+}
 _LACKING = {
     "usedmft": "DMFT",
     "useexexch": "exact exchange",
@@ -41,7 +44,19 @@ _DISPERSIONS = {6: "d3zero", 7: "d3"}
 _FREE_MOMENT = -99.99
 _MOST_POINTS = 10**6
 _MOST_SHIFTS = 210
-_VERLET = (6, 24)  # ionmov
+_THERMOSTATS = {  # by the ionmov of dynamics
+    **dict.fromkeys((1, 6, 14, 24), "nve"),
+    **dict.fromkeys((8, 12, 13, 23), "nose-hoover-chain"),
+    **dict.fromkeys((9, 16), "langevin"),
+}
+_ISOKINETIC = 12
+_MOLDYN = {  # the ionmov of each name that version 10 has for dynamics
+    "nve_verlet": 6,
+    "nve_velverlet": 24,
+    "nvt_isokin": 12,
+    **dict.fromkeys(("nvt_nose", "npt_martyna", "nst_martyna"), 13),
+    **dict.fromkeys(("nvt_langevin", "npt_langevin"), 16),
+}
 _BAROSTATS = {1: "isotropic", 2: "full"}  # by optcell
 
 
@@ -112,7 +127,9 @@ def _take_occupations(given: Variables, account: Account) -> None:
             )
     elif kind in (0, 2, 9) or "occ" in given:
         account.lack(f"occopt {kind}", "occupations that are set by hand", "smearing")
-    elif "occopt" in given:
+    elif kind == 1:
+        electrons.take_fixed_occupations(account)
+    else:
         account.warn(f"Fermi-Dirac smearing takes the place of occopt {kind}: see --smearing", "smearing")
 
 
@@ -190,19 +207,33 @@ def _take_changing_cell(given: Variables, account: Account) -> None:
 
 
 def _take_job(given: Variables, account: Account) -> None:
-    method = given.integer("ionmov", 0)
-    is_dynamics = method in (1, 6, 8, 9, 12, 13, 14, 16, 23, 24)
-    if is_dynamics == (account.command == "md") and (steps := given.integer("ntime", 0)):
-        account.take("steps" if is_dynamics else "max_steps", steps, "ntime")
-    if account.command == "relax":
-        if force := given.number("tolmxf", 0):
-            account.take("fmax", force * units.Ha / units.Bohr, "tolmxf")
+    method = _MOLDYN.get(given.text("moldyn").lower()) or given.integer("ionmov", 0)
+    is_damped = method == 1 and given.number("vis", 100) != 0
+    is_dynamics = method in _THERMOSTATS and not is_damped
+    if account.command == "md":
+        if is_dynamics:
+            _take_dynamics(given, method, account)
         return
-    if "dtion" in given:
-        account.take("timestep", given.number("dtion", kind="time"), "dtion")
-    if is_dynamics and method not in _VERLET:
-        start, end = given.numbers("mdtemp", 2, default=300)
-        account.take("temperature", float(start), "mdtemp")
-        if end != start:
-            account.take("final_temperature", float(end), "mdtemp")
+    is_relaxation = not is_dynamics and (method != 0 or given.text("geoopt").lower() not in ("", "none"))
+    if not is_dynamics and (steps := given.integer("ntime", 0)):
+        account.take("max_steps", steps, "ntime")
+    if force := given.number("tolmxf", 5e-5 if is_relaxation else 0):
+        account.take("fmax", force * units.Ha / units.Bohr, "tolmxf")
+
+
+def _take_dynamics(given: Variables, method: int, account: Account) -> None:
+    account.take("steps", given.integer("ntime", 0) or 1000, "ntime")
+    account.take("timestep", given.number("dtion", 100, kind="time"), "dtion")
+    if method == 14:
+        account.warn("Verlet's steps take the place of ionmov 14, and may need a shorter time than dtion", "timestep")
+    thermostat = _THERMOSTATS[method]
+    if thermostat == "nve":
+        return
+    start, end = given.numbers("mdtemp", 2, default=300)
+    account.take("temperature", float(start), "mdtemp")
+    if end != start and method != _ISOKINETIC:
+        account.take("final_temperature", float(end), "mdtemp")
+    if thermostat == "langevin":
+        account.take("thermostat", thermostat, "ionmov")
+    else:
         account.warn(f"a Nosé-Hoover chain takes the place of ionmov {method}", "thermostat")

@@ -74,6 +74,11 @@ class Account:
         if self.options.get("magmom") is None and "moments" not in self.options:
             self.take("spinpol", False, origin)
 
+    def warn_of_frames(self, count: int | str) -> None:
+        """Say that all frames but the last are left out, if there are any."""
+        if count not in (0, 1):
+            self.warn(f"it holds {count} frames, and only the last is taken")
+
     def warn_of_ignored(self) -> None:
         if self.ignored:
             warnings.warn(f"ignored in {self.path}: {', '.join(self.ignored)}", stacklevel=1)

@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from contextlib import suppress
 
 import gemmi
 import numpy as np
@@ -18,6 +19,11 @@ from albdft.formats.pdb import FULL_OCCUPANCY
 _REMEDY = "add the column _atom_site_type_symbol"
 # Other categories describe the experiment and its publication.
 _STRUCTURAL = ("_atom_site_", "_cell_", "_space_group_", "_symmetry_")
+_OTHER_LOOP = re.compile(
+    r"^[ \t]*loop_\s+(?!_(?:atom_site(?![_.]aniso)|cell|space_group|symmetry))(?:_\S+\s+)+"  # its tags
+    r"(?:^;(?s:.*?)^;|(?!^[ \t]*(?:_|loop_|data_))(?s:.))*",  # its values
+    re.I | re.M,
+)
 _HARMLESS = re.compile(
     r"_atom_site_(aniso.*|[ub]_(iso|equiv).*|adp_type|thermal_displace_type|refinement_flags.*|wyckoff.*|description"
     r"|(site_)?symmetry_(multiplicity|order)|site_symmetry|disorder_.*|id|group_pdb|(label|auth|pdbx)_.*)"
@@ -51,16 +57,25 @@ def read(text: str, account: Account) -> Atoms:
     return atoms
 
 
+def _document(text: str, account: Account) -> gemmi.cif.Document:
+    """Return the parsed text. If that fails, leave out the loops that do not describe the structure."""
+    try:
+        return gemmi.cif.read_string(text)
+    except (ValueError, RuntimeError) as error:
+        with suppress(ValueError, RuntimeError):
+            document = gemmi.cif.read_string(_OTHER_LOOP.sub("", text))
+            account.ignore("a broken loop that does not describe the structure")
+            return document
+        cause = re.sub(r"^(?:string|data):(\d+)(:\d+\(\d+\))?", r"line \1", str(error))
+        raise InputError(f"it is cut short or is no valid CIF ({cause})") from error
+
+
 def _last_structure(text: str, account: Account) -> Tags:
     text = text.encode("ascii", "replace").decode()  # Only names and remarks have other letters.
     # People leave out the quotes around a symbol or a formula with spaces.
     unquoted = r"^([ \t]*_\S*(?:name_H-M\S*|name_Hall|formula_\w+)[ \t]+)([^'\"#\s]+(?:[ \t]+[^'\"#_\s]+)+)[ \t]*$"
     text = re.sub(unquoted, r"\1'\2'", text, flags=re.I | re.M)
-    try:
-        document = gemmi.cif.read_string(text)
-    except (ValueError, RuntimeError) as error:
-        cause = re.sub(r"^(?:string|data):(\d+)(:\d+\(\d+\))?", r"line \1", str(error))
-        raise InputError(f"it is cut short or is no valid CIF ({cause})") from error
+    document = _document(text, account)
     blocks = {block.name: Tags(block) for block in document}
     names = [name for name, tags in blocks.items() if tags.has("_atom_site_fract_x") or tags.has("_atom_site_cartn_x")]
     if not names:

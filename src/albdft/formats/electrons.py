@@ -9,6 +9,7 @@ from ase import Atoms
 from albdft.formats.account import Account
 
 _ROUNDING = 0.01  # of a sum of partial charges
+_ACROSS_A_GAP = 0.005  # eV
 
 
 def take_net_charge(atoms: Atoms, account: Account) -> None:
@@ -35,6 +36,11 @@ def make_collinear(atoms: Atoms) -> None:
     if moments.ndim == 2 and not moments[:, :2].any():
         atoms.set_initial_magnetic_moments(None)
         atoms.set_initial_magnetic_moments(moments[:, 2])
+
+
+def take_fixed_occupations(account: Account) -> None:
+    """Take a smearing that leaves the states on either side of a gap full and empty."""
+    account.take("smearing", _ACROSS_A_GAP, "fixed occupations")
 
 
 def take_total_moment(total: float, origin: str, account: Account) -> None:

@@ -42,8 +42,7 @@ def lattice_constant(system: Namelist) -> float | None:
     return in_bohr * Bohr if in_bohr else in_angstrom or None
 
 
-def bravais_cell(system: Namelist) -> np.ndarray:
-    kind = system.integer("ibrav") or 0
+def bravais_cell(system: Namelist, kind: int) -> np.ndarray:
     if kind not in (1, 4, 6, 8, *_CENTRED, *_COSINES):
         raise InputError(f"pw.x has no ibrav = {kind}")
     celldm = system.array("celldm")

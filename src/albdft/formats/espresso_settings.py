@@ -53,7 +53,8 @@ _SMEARINGS = {
 _ISOLATED = ("makov-payne", "m-p", "mp", "martyna-tuckerman", "m-t", "mt")
 _BAROSTATS = {"all": "full", "volume": "isotropic"}  # by cell_dofree
 _GPA_PER_KBAR = 0.1
-_FREE_MOMENT = (None, -1, -10000)  # tot_magnetization, by default in various versions
+_FREE_MOMENT = -10000  # tot_magnetization
+_DEFAULTS = {"nstep": 50, "dt": 20.0, "forc_conv_thr": 1e-3}
 
 
 def take_settings(given: Input, atoms: Atoms, alat: float, species: list[Species], account: Account) -> None:
@@ -121,10 +122,12 @@ def _take_dispersion(system: Namelist, account: Account) -> None:
 
 
 def _take_smearing(system: Namelist, account: Account) -> None:
-    occupations = system.word("occupations")
+    occupations = system.word("occupations", "fixed")
+    if occupations == "fixed":
+        electrons.take_fixed_occupations(account)
+        return
     if occupations != "smearing":
-        if occupations:
-            account.warn(f"smearing takes the place of occupations = '{occupations}': see --smearing", "smearing")
+        account.warn(f"smearing takes the place of occupations = '{occupations}': see --smearing", "smearing")
         return
     kind = system.word("smearing", "gaussian")
     if kind not in _SMEARINGS:
@@ -168,7 +171,9 @@ def _take_spin(system: Namelist, account: Account) -> None:
     if count == 2:
         account.take("spinpol", True, "nspin")
         total = system.number("tot_magnetization")
-        if total is not None and total not in _FREE_MOMENT:
+        if total == -1:
+            account.warn("tot_magnetization = -1 is held; in early versions of pw.x it left the moment free", "magmom")
+        if total is not None and total != _FREE_MOMENT:
             electrons.take_total_moment(total, "tot_magnetization", account)
     elif count == 1:
         account.take_paired_spins("nspin" if system.is_set("nspin") else "the default of nspin")
@@ -215,14 +220,14 @@ def _take_job(control: Namelist, ions: Namelist, account: Account) -> None:
         return
     if not calculation.endswith(account.command):
         return
-    if steps := control.integer("nstep"):
-        account.take("steps" if account.command == "md" else "max_steps", steps, "nstep")
     if account.command == "relax":
-        if force := control.number("forc_conv_thr"):
-            account.take("fmax", force * units.Ry / units.Bohr, "forc_conv_thr")
+        if steps := control.integer("nstep"):  # Its default only limits pw.x's own optimiser.
+            account.take("max_steps", steps, "nstep")
+        force = control.number("forc_conv_thr") or _DEFAULTS["forc_conv_thr"]
+        account.take("fmax", force * units.Ry / units.Bohr, "forc_conv_thr")
         return
-    if timestep := control.number("dt"):
-        account.take("timestep", timestep * RYDBERG_TIME_FS, "dt")
+    account.take("steps", control.integer("nstep") or _DEFAULTS["nstep"], "nstep")
+    account.take("timestep", (control.number("dt") or _DEFAULTS["dt"]) * RYDBERG_TIME_FS, "dt")
     _take_thermostat(ions, account)
 
 

@@ -9,7 +9,7 @@ import zlib
 from pathlib import Path
 
 from albdft.errors import InputError
-from albdft.model.text import decode, read_bytes, suggestion
+from albdft.model.text import NOT_UTF_8, decode, read_bytes, suggestion
 
 _ALIASES = {
     "xyz": "extxyz",
@@ -45,7 +45,7 @@ def structure_text(path: Path) -> str | None:
             raise InputError(f"cannot decompress {path}: it is damaged or cut short") from error
     text = decode(data)
     if text is None and data.isascii():
-        raise InputError(f"{path} is text with NUL bytes in it: it is damaged")
+        raise InputError(f"{path} has NUL bytes in it: it is damaged, or is not saved as UTF-8")
     if text is not None and not text.strip():
         raise InputError(f"{path} is empty")
     return text
@@ -68,6 +68,8 @@ def format_of(path: Path, text: str | None, named: str | None) -> str:
     shown = next((name for name, signature in _SIGNATURES.items() if re.search(signature, text or "", re.I | re.M)), "")
     found = guess or shown if shown in ("", "vasp") else shown  # Other bare tables look like a POSCAR.
     if not found:
+        if text is None:
+            raise InputError(NOT_UTF_8)
         raise InputError("its format is unknown: name it with --format, such as extxyz or vasp")
     return found
 

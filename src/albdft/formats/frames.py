@@ -1,4 +1,4 @@
-"""Text trajectories as a stream of frames: any common encoding, compressed or not, finished or still growing."""
+"""Text trajectories as a stream of frames: compressed or not, finished or still growing."""
 
 import io
 import re
@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from albdft.errors import InputError
-from albdft.model.text import detect_encoding
+from albdft.model.text import NOT_UTF_8
 
 XYZ = "extxyz"
 LAMMPS = "lammps-dump-text"
@@ -26,15 +26,15 @@ def open_text(path: Path) -> IO[str]:
     from ase.io.formats import open_with_compression
 
     stream: Any = open_with_compression(str(path), "rb")
-    encoding = detect_encoding(stream.read(8))
-    stream.seek(0)
-    return io.TextIOWrapper(stream, encoding=encoding, errors="replace")
+    return io.TextIOWrapper(stream, encoding="utf-8-sig", errors="replace")
 
 
 def recognise(path: Path) -> str | None:
     """Return the format that the file's first lines show, since users give these files any name."""
     with open_text(path) as stream:
         head = stream.read(20_000)
+    if re.match(r".{0,3}(\0[ -~\n]){4}", head, re.S):
+        raise InputError(NOT_UTF_8)
     return next((name for name, signature in _SIGNATURES.items() if signature.search(head)), None)
 
 

@@ -16,6 +16,7 @@ from albdft.model.symmetry import find_symmetry, lattice_rotations
 
 GAMMA = [1, 1, 1]
 _MOST_POINTS = 1_000_000
+_ROUNDED = 4e-4  # Bohr
 
 
 def take_mesh(
@@ -40,7 +41,7 @@ def take_mesh(
 
 def _rotations(atoms: Atoms) -> np.ndarray:
     structure = Structure(atoms.cell.array / Bohr, atoms.positions / Bohr, tuple(atoms.symbols))
-    crystal = find_symmetry(structure, atoms.get_initial_magnetic_moments(), (True,) * 3)
+    crystal = find_symmetry(structure, atoms.get_initial_magnetic_moments(), (True,) * 3, tolerance=_ROUNDED)
     return crystal.rotations if crystal else np.eye(3, dtype=int)[None]
 
 

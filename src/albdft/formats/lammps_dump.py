@@ -40,6 +40,7 @@ class _Table:
 def read(text: str, account: Account) -> Atoms:
     """Return the last frame."""
     items = _last_items(text, account)
+    account.warn_of_frames(text.count("ITEM: TIMESTEP"))
     units = Units(items["UNITS"][1].word(0) if "UNITS" in items else None, account)
     heading, *rows = items["ATOMS"]
     count = items["NUMBER OF ATOMS"][1].integer(0)

@@ -53,6 +53,15 @@ def take_pseudopotentials(
     return False
 
 
+def valence(symbol: str, account: Account) -> float:
+    """Return the valence of the pseudopotential that the file and the options leave an element with."""
+    from albdft.model.functionals import checked_name  # They load much of the engine.
+    from albdft.model.pseudofiles.loading import chosen_pseudopotential
+
+    chosen = {**account.settings, **account.options}
+    return chosen_pseudopotential(symbol, checked_name(chosen.get("xc", "pbe")), chosen.get("pseudopotentials")).valence
+
+
 def upf_element(file: Path) -> str | None:
     """Return the element of a UPF file of any kind, or None if there is no such file."""
     symbol = (_upf_field(file, "element", r"^\s*(\w+)\s+Element\b") or "").capitalize()

@@ -19,6 +19,12 @@ _NAME = re.compile(r"([A-Za-z]\w*)\s*(\([\d\s,:]*\))?\s*=")
 _MOST_ITEMS = 1000  # of an array; a slip such as celldm(999999999) must not fill the memory
 
 
+def _is_set(value: Any) -> bool:
+    if isinstance(value, list):
+        return any(map(_is_set, value))
+    return bool(value) and str(value).strip().lower() != "none"
+
+
 class Namelist:
     """The variables of one group by their names in lower case, with a record of which were read."""
 
@@ -62,10 +68,7 @@ class Namelist:
 
     def is_set(self, key: str) -> bool:
         """Return whether a variable of any type has a value other than false, zero or 'none'."""
-        value = self.value(key)
-        return any(
-            item and str(item).strip().lower() != "none" for item in (value if isinstance(value, list) else [value])
-        )
+        return _is_set(self.value(key))
 
     def _checked_number(self, key: str, value: Any) -> float:
         if isinstance(value, bool) or not isinstance(value, int | float) or not isfinite(value):

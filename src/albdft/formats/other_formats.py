@@ -7,6 +7,7 @@ from pathlib import Path
 import ase.io
 import numpy as np
 from ase import Atoms
+from ase.io.formats import ioformats
 
 from albdft.errors import InputError
 from albdft.formats import electrons
@@ -24,7 +25,10 @@ def read(text: str | None, file_format: str, account: Account) -> Atoms:
     """Return the last structure in a file, whose `text` is None if it is binary."""
     if file_format == "lammps-dump-binary":
         raise InputError("a binary LAMMPS dump states neither elements nor units: convert it with binary2txt")
-    atoms = _read_file(account.path, file_format) if text is None else _read_text(text, account.path, file_format)
+    frames = _read_file(account.path, file_format) if text is None else _read_text(text, account.path, file_format)
+    *earlier, atoms = frames
+    if earlier:
+        account.warn_of_frames("several")
     for site in atoms.info.get("occupancy", {}).values():
         if len(site) > 1 or min(site.values()) < 1:
             raise InputError(f"it has a partly occupied site ({', '.join(site)}): build an ordered cell from it")
@@ -42,7 +46,7 @@ def read(text: str | None, file_format: str, account: Account) -> Atoms:
     return atoms
 
 
-def _read_text(text: str, path: Path, file_format: str) -> Atoms:
+def _read_text(text: str, path: Path, file_format: str) -> list[Atoms]:
     if read_bytes(path) == text.encode():  # Some formats need their last blank line, or a second file beside them.
         with suppress(Exception):
             return _read_file(path, file_format)
@@ -52,8 +56,11 @@ def _read_text(text: str, path: Path, file_format: str) -> Atoms:
         return _read_file(copy, file_format)
 
 
-def _read_file(path: Path, file_format: str) -> Atoms:
+def _read_file(path: Path, file_format: str) -> list[Atoms]:
+    """Return the last two structures, or the only one."""
     name = str(path.resolve())  # ASE would take a relative name that begins with "postgres" for a server.
-    atoms = ase.io.read(name, index=-1, format=file_format, do_not_split_by_at_sign=True, parallel=False)
-    assert isinstance(atoms, Atoms)
-    return atoms
+    last = slice(None) if ioformats[file_format].single else slice(-2, None)
+    frames = list(ase.io.iread(name, last, file_format, do_not_split_by_at_sign=True, parallel=False))
+    if not frames:
+        raise InputError("it holds no atoms")
+    return frames

@@ -9,6 +9,7 @@ from ase.geometry import cellpar_to_cell
 from albdft.errors import InputError
 from albdft.formats import labels
 from albdft.formats.account import Account
+from albdft.formats.ipi_titles import follow_title
 from albdft.formats.rows import Row
 
 FULL_OCCUPANCY = 0.999
@@ -24,17 +25,17 @@ _HARMLESS = (
 def read(text: str, account: Account) -> Atoms:
     """Return the last model."""
     lines = dict(enumerate(text.split("\n"), 1))
-    sites = _last_model(lines)
+    sites = _without_alternates(_last_model(lines, account), account)
     atoms = labels.atoms_of([_symbol(line) for line in sites.values()])
     atoms.positions = [_fields(number, line, 30, 38, 46, 54) for number, line in sites.items()]
     for atom, (number, line) in enumerate(sites.items()):
-        share = _fields(number, line, 54, 60)[0] if line[54:60].strip() else 0  # Some programs write 0 for all.
-        if 0 < share < FULL_OCCUPANCY:
+        if 0 < _occupancy(number, line) < FULL_OCCUPANCY:
             raise InputError(f"atom {atom} is a partly occupied site: build an ordered cell from it")
     charges = [_formal_charge(line) for line in sites.values()]
     if any(charges):
         atoms.set_initial_charges(charges)
     _read_cell(atoms, lines)
+    follow_title(atoms, " ".join(line for line in lines.values() if line.startswith("TITLE")))
     if any(line.startswith("MTRIX") and line[59:60] != "1" for line in lines.values()):
         raise InputError("its MTRIX lines ask for copies of its atoms: list all of them")
     others = (line.split()[0][:6] for line in lines.values() if line.strip())
@@ -42,9 +43,9 @@ def read(text: str, account: Account) -> Atoms:
     return atoms
 
 
-def _last_model(lines: dict[int, str]) -> dict[int, str]:
+def _last_model(lines: dict[int, str], account: Account) -> dict[int, str]:
     """Return the lines of the atoms, by their numbers."""
-    model: dict[int, str] = {}
+    models = []
     sites: dict[int, str] = {}
     for number, line in lines.items():
         if line.startswith(("ATOM", "HETATM")):
@@ -52,11 +53,36 @@ def _last_model(lines: dict[int, str]) -> dict[int, str]:
         elif re.match(r"\s*(atom|hetatm|cryst1)\s*\d", line, re.I) and not line.startswith("CRYST1"):
             raise InputError(f"PDB has fixed columns: start {line[:30]!r} with ATOM, HETATM or CRYST1 in the first")
         elif line.startswith("END") and sites:
-            model = sites
+            models.append(sites)
             sites = {}
-    if sites or not model:
+    if sites or not models:
         raise InputError("it has no END line after its atoms: it may be cut short")
-    return model
+    account.warn_of_frames(len(models))
+    return models[-1]
+
+
+def _occupancy(number: int, line: str) -> float:
+    """Return it, or zero if it is not stated. Some programs write 0 for all."""
+    return _fields(number, line, 54, 60)[0] if line[54:60].strip() else 0.0
+
+
+def _without_alternates(sites: dict[int, str], account: Account) -> dict[int, str]:
+    """Return the sites without the empty ones of a residue's alternate locations, of which one must be full."""
+    residues: dict[str, dict[int, str]] = {}
+    for number, line in sites.items():
+        if line[16:17].strip():
+            residues.setdefault(line[21:27], {})[number] = line
+    empty: set[int] = set()
+    for alternates in residues.values():
+        if len({line[16] for line in alternates.values()}) == 1:
+            continue
+        occupied = {line[16] for number, line in alternates.items() if _occupancy(number, line)}
+        if len(occupied) != 1:
+            raise InputError(f"line {min(alternates)} begins partly occupied alternate locations: keep one of them")
+        empty |= {number for number, line in alternates.items() if line[16] not in occupied}
+    if empty:
+        account.ignore("the alternate locations that are not occupied")
+    return {number: line for number, line in sites.items() if number not in empty}
 
 
 def _fields(number: int, line: str, *edges: int) -> list[float]:

@@ -10,7 +10,7 @@ from albdft.errors import InputError
 from albdft.formats import labels
 from albdft.formats.account import Account
 from albdft.formats.fixing import fix_coordinates
-from albdft.formats.rows import LOGICAL, Row, filled, fortran_number, rows_of
+from albdft.formats.rows import LOGICAL, Row, exact_thirds, filled, fortran_number, rows_of
 from albdft.model.text import read_text, refuse_decimal_comma
 
 _LATTICE_VELOCITY_LINES = 8
@@ -38,7 +38,8 @@ def read(text: str, account: Account) -> Atoms:
     atoms.cell = lattice * scale
     atoms.pbc = True
     coordinates = np.array([row.numbers(0, 3) for row in sites])
-    atoms.positions = coordinates * scale if _initial(mode) in ("c", "k") else coordinates @ atoms.cell.array
+    is_cartesian = _initial(mode) in ("c", "k")
+    atoms.positions = coordinates * scale if is_cartesian else exact_thirds(coordinates) @ atoms.cell.array
     if is_selective:
         free = np.array([[row.logical(column) for column in (3, 4, 5)] for row in sites])
         fix_coordinates(atoms, ~free, along_cell=True)

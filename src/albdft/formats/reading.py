@@ -14,7 +14,7 @@ from albdft.formats.account import Account
 from albdft.formats.files import format_of, structure_text
 from albdft.formats.frames import decimals
 from albdft.formats.structures import bare_copy
-from albdft.model.text import refuse_decimal_comma
+from albdft.model.text import NOT_UTF_8, UNREADABLE, refuse_decimal_comma
 
 # Each module has a function `read(text, account)`, and is loaded only for a file of its format.
 _READERS = {
@@ -47,7 +47,8 @@ def read_input(account: Account) -> Atoms:
         electrons.make_collinear(atoms)
         electrons.take_net_charge(atoms, account)
     except Exception as error:  # Other people's parsers raise whatever a malformed line happens to cause.
-        raise InputError(f"cannot read {account.path}: {_cause(error, text or '')}") from error
+        remark = "; some of it is not UTF-8: save it as that" if UNREADABLE in (text or "") else ""
+        raise InputError(f"cannot read {account.path}: {_cause(error, text or '')}{remark}") from error
     account.warn_of_ignored()
     return bare_copy(atoms)
 
@@ -66,7 +67,7 @@ def _read(text: str | None, file_format: str, account: Account) -> Atoms:
     if file_format not in _READERS:
         return import_module("albdft.formats.other_formats").read(text, file_format, account)
     if text is None:
-        raise InputError(f"it is not text, as the format {file_format} is")
+        raise InputError(NOT_UTF_8)
     return import_module(f"albdft.formats.{_READERS[file_format]}").read(text.rstrip() + "\n", account)
 
 
@@ -92,6 +93,8 @@ def _cause(error: Exception, text: str) -> str:
     """Return the likeliest reason why a reader has failed, in the user's terms."""
     if isinstance(error, InputError):
         return str(error)
+    if isinstance(error, UnicodeDecodeError):
+        return NOT_UTF_8
     try:
         rest = re.sub(r"[#!].*", "", text).partition("\n")[2]  # The first line is often a title.
         refuse_decimal_comma(rest, 2)

@@ -3,6 +3,8 @@
 import re
 from dataclasses import dataclass
 
+import numpy as np
+
 from albdft.errors import InputError
 from albdft.model.text import refuse_decimal_comma
 
@@ -67,3 +69,10 @@ def fortran_number(word: str) -> float | None:
         return float(word.lower().replace("d", "e"))
     except ValueError:
         return None
+
+
+def exact_thirds(fractions: np.ndarray) -> np.ndarray:
+    """Return fractional coordinates, with 1/3, 1/6 or 1/12 where four or five decimals such as 0.3333 stand for it."""
+    exact = np.rint(12 * fractions) / 12
+    is_rounded = (fractions == exact.round(4)) | (fractions == exact.round(5))
+    return np.where(is_rounded, exact, fractions)

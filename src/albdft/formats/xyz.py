@@ -12,6 +12,7 @@ from albdft.formats import electrons, labels
 from albdft.formats.account import Account
 from albdft.formats.fixing import fix_coordinates
 from albdft.formats.frames import xyz_blocks
+from albdft.formats.ipi_titles import follow_title
 from albdft.formats.rows import Row, fortran_number, rows_of
 from albdft.model.text import refuse_decimal_comma
 
@@ -36,7 +37,7 @@ _WIDTHS: dict[str, tuple[int, ...]] = {
 
 def read(text: str, account: Account) -> Atoms:
     """Return the last frame."""
-    comment, rows = _last_frame(text)
+    comment, rows = _last_frame(text, account)
     keys = {key.lower(): value.strip("\"'") for key, value in _PAIR.findall(comment)}
     columns = _columns(keys.pop("properties", "species:S:1:pos:R:3"))
     width = max(column.stop for column in columns.values())
@@ -46,6 +47,7 @@ def read(text: str, account: Account) -> Atoms:
     if any(len(row.words) > width for row in rows):
         account.ignore(f"the columns after the first {width}")
     _read_cell(atoms, keys)
+    follow_title(atoms, comment)
     _read_electrons(atoms, keys, account)
     if re.fullmatch(r"\s*[+-]?\d\s+[1-9]\s*", comment) and comment.split() != ["0", "1"]:
         account.ignore(f"the comment {comment.strip()!r}, which may be a charge and a multiplicity")
@@ -53,12 +55,13 @@ def read(text: str, account: Account) -> Atoms:
     return atoms
 
 
-def _last_frame(text: str) -> tuple[str, list[Row]]:
+def _last_frame(text: str, account: Account) -> tuple[str, list[Row]]:
     """Return the comment and the atoms' rows."""
     notes: list[str] = []
     blocks = list(xyz_blocks(io.StringIO(text), notes))
     if notes:
         raise InputError("it is cut short: the last frame has fewer atoms than its first line says")
+    account.warn_of_frames(len(blocks))
     count, comment, body = blocks[-1].split("\n", 2)
     first_line = text.count("\n", 0, text.rindex(blocks[-1])) + 3
     return comment, rows_of(body, "#", first_line)[: int(count)]

@@ -38,6 +38,7 @@ class Functional:
     numbers: tuple[int, ...]  # of its terms in libxc
     evaluate: Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, ...]]
     lacks_correlation: bool = False
+    diverges_with_spin: bool = False
 
 
 def checked_name(name: str) -> str:
@@ -77,4 +78,5 @@ def functional(name: str) -> Functional:
         numbers=tuple(term.number for term in terms),
         evaluate=partial(libxc.evaluate, terms),
         lacks_correlation=all(term.is_exchange for term in terms),
+        diverges_with_spin=any(term.diverges_with_spin for term in terms),
     )

@@ -14,6 +14,7 @@ from albdft.errors import InputError
 from albdft.model.xc import NOISE, SMALLEST_DENSITY
 
 _OLDEST = 5  # Before it, the number of points was an int.
+_DEEPEST = -100.0  # Hartree
 _LDA, _GGA = 1, 2
 _EXCHANGE, _KINETIC = 0, 3
 _HAS_ENERGY, _HAS_POTENTIAL, _THREE_DIMENSIONS, _NONLOCAL = (1 << bit for bit in (0, 1, 7, 10))
@@ -86,12 +87,19 @@ class Term:
             "is not made for three dimensions": not flags & _THREE_DIMENSIONS,
             "lacks an energy or a potential": not (flags & _HAS_ENERGY and flags & _HAS_POTENTIAL),
             "needs the nonlocal correlation VV10, which albdft lacks": flags & _NONLOCAL,
+            "needs the nonlocal correlation of vdW-DF, which albdft lacks": "vdw" in name,  # No flag says so.
         }
         for fault, is_found in faults.items():
             if is_found:
                 raise InputError(f"libxc's {name} {fault}")
         self.is_gga = family == _GGA
         self.is_exchange = kind == _EXCHANGE
+
+    @property
+    def diverges_with_spin(self) -> bool:
+        """Whether the potential of a nearly empty spin falls without bound, as that of OP correlation does."""
+        _, potential, _ = self.evaluate(np.array([[0.1], [1e-9]]), np.zeros((2, 3, 1)))
+        return not potential.min() > _DEEPEST
 
     def evaluate(self, density: np.ndarray, gradient: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return what `xc.evaluate` does, for a density that is not negative."""

@@ -8,7 +8,8 @@ import numpy as np
 from albdft.model.structure import Structure
 from albdft.model.vacuum import Vacuum
 
-_TOLERANCE = 1e-5  # Bohr; the forces that it can hide are far below any promise
+EXACT = 1e-5  # Bohr, between an atom's image and the atom that it stands for
+_NEAR_LATTICE = 5e-3  # Bohr
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,24 +60,28 @@ def _atoms_at(structure: Structure, places: np.ndarray) -> np.ndarray:
 
 
 def _keep_open_boundaries(
-    structure: Structure, axes: tuple[int, ...], rotations: np.ndarray, translations: np.ndarray
+    structure: Structure, axes: tuple[int, ...], rotations: np.ndarray, translations: np.ndarray, tolerance: float
 ) -> np.ndarray:
     """Return whether each operation holds without the images along these axes. It then keeps the atoms' centre."""
     is_open = np.isin(range(3), axes)
     centre = Vacuum(structure, axes).unwrapped(structure.fractional).mean(axis=0)
     moves = (rotations @ centre + translations - centre)[:, is_open]
-    keeps_centre = np.all(np.abs(moves - np.rint(moves)) < _TOLERANCE, axis=1)
+    keeps_centre = np.all(np.abs(moves - np.rint(moves)) < tolerance, axis=1)
     return keeps_centre & ~rotations[:, is_open][:, :, ~is_open].any(axis=(1, 2))
 
 
 def lattice_rotations(cell: np.ndarray, sampled: tuple[bool, ...]) -> np.ndarray:
-    """Return the rotations that keep the lattice and the kinds of axes."""
-    symmetry = find_symmetry(Structure(cell, np.zeros((1, 3)), ("X",)), None, sampled)
+    """Return the rotations that nearly keep the lattice, and keep the kinds of axes."""
+    symmetry = find_symmetry(Structure(cell, np.zeros((1, 3)), ("X",)), None, sampled, tolerance=_NEAR_LATTICE)
     return np.eye(3, dtype=int)[None] if symmetry is None else symmetry.rotations
 
 
 def find_symmetry(
-    structure: Structure, moments: np.ndarray | None, sampled: tuple[bool, ...], open_axes: tuple[int, ...] = ()
+    structure: Structure,
+    moments: np.ndarray | None,
+    sampled: tuple[bool, ...],
+    open_axes: tuple[int, ...] = (),
+    tolerance: float = EXACT,
 ) -> Symmetry | None:
     """Return the operations that keep the atoms, their moments and the kinds of axes, or None if there are none."""
     import spglib  # A calculation at Γ has no use for it.
@@ -86,7 +91,7 @@ def find_symmetry(
     kinds = [labels.index(label) for label in labels]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DeprecationWarning)  # about how it will report errors
-        found = spglib.get_symmetry((structure.cell.tolist(), structure.fractional.tolist(), kinds), _TOLERANCE)
+        found = spglib.get_symmetry((structure.cell.tolist(), structure.fractional.tolist(), kinds), tolerance)
     if found is None:
         return None
     rotations = np.asarray(found["rotations"], int)
@@ -94,7 +99,7 @@ def find_symmetry(
     is_sampled = np.array(sampled)
     keeps_axes = ~rotations[:, is_sampled][:, :, ~is_sampled].any(axis=(1, 2))
     if open_axes:
-        keeps_axes &= _keep_open_boundaries(structure, open_axes, rotations, translations)
+        keeps_axes &= _keep_open_boundaries(structure, open_axes, rotations, translations, tolerance)
     rotations = rotations[keeps_axes]
     translations = translations[keeps_axes]
     if len(rotations) == 1:

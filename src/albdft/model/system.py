@@ -10,7 +10,7 @@ from albdft.model.kpoints import KMesh
 from albdft.model.occupations import Filling
 from albdft.model.pseudopotential import Pseudopotential
 from albdft.model.structure import Structure
-from albdft.model.symmetry import Symmetry
+from albdft.model.symmetry import EXACT, Symmetry
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +31,7 @@ class System:
     hubbard: Hubbard = field(default_factory=dict)
     open_axes: tuple[int, ...] = ()  # along which there are no images
     crystal_symmetry: Symmetry | None = None  # The forces and the stress get it, so that no mesh distorts the crystal.
+    symmetry_tolerance: float = EXACT
 
     @property
     def valences(self) -> np.ndarray:

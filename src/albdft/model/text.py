@@ -1,6 +1,5 @@
 """Text as editors on any system save it, and as people type it."""
 
-import codecs
 import difflib
 import re
 from collections.abc import Iterable
@@ -8,18 +7,12 @@ from pathlib import Path
 
 from albdft.errors import InputError
 
-_BYTE_ORDER_MARKS = {  # UTF-32 first: its little-endian mark begins with that of UTF-16.
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+NOT_UTF_8 = "it is binary, or text that is not UTF-8: save it as UTF-8"
+UNREADABLE = "\N{REPLACEMENT CHARACTER}"
 _PASTED_CHARACTERS = str.maketrans(
     {"\N{NO-BREAK SPACE}": " ", "\N{MINUS SIGN}": "-", "\N{ZERO WIDTH SPACE}": "", "\N{BYTE ORDER MARK}": ""}
 )
 _DECIMAL_COMMA = re.compile(r"""(?<![^\s="'(])[+-]?\d+,\d+(?:[eEdD][+-]?\d+)?(?!,?[\d./])""")
-# From Python's stand-ins for bytes that are not UTF-8. Another code page garbles only what is not ASCII.
-_WINDOWS_1252 = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
 
 
 def read_bytes(path: Path) -> bytes:
@@ -36,38 +29,17 @@ def read_text(path: Path) -> str | None:
 
 
 def decode(data: bytes) -> str | None:
-    """Return the text with Unix line ends and no byte-order mark, or None if the data are binary."""
-    if has_legacy_bytes(data):
-        text = data.decode("utf-8-sig", errors="surrogateescape").translate(_WINDOWS_1252)
-    else:
-        text = data.decode(detect_encoding(data), errors="replace")
+    """Return the text with Unix line ends and no byte-order mark, or None if the data are binary or UTF-16.
+
+    A byte that is not UTF-8 becomes `UNREADABLE`, which does no harm in a comment.
+    """
+    text = data.decode("utf-8-sig", errors="replace")
     if "\0" in text:
         return None
     text = re.sub(r"\x1b\[[\d;]*m", "", text)  # A terminal's colours.
     text = re.sub(r"\r(?:\r*\n)?", "\n", text)
     text = text.translate(_PASTED_CHARACTERS)
     return text.removesuffix("\x1a")  # The end-of-file mark of DOS.
-
-
-def has_legacy_bytes(data: bytes) -> bool:
-    """Return whether the data are in an 8-bit code page: neither valid UTF-8, nor UTF-16 or UTF-32."""
-    try:
-        data.decode("utf-8")
-    except UnicodeDecodeError:
-        return detect_encoding(data) == "utf-8-sig"
-    return False
-
-
-def detect_encoding(data: bytes) -> str:
-    """Return the name of the Unicode encoding, from the first eight bytes or more."""
-    for mark, encoding in _BYTE_ORDER_MARKS.items():
-        if data.startswith(mark):
-            return encoding
-    if re.match(rb"([^\0]\0){4}", data):
-        return "utf-16-le"
-    if re.match(rb"(\0[^\0]){4}", data):
-        return "utf-16-be"
-    return "utf-8-sig"
 
 
 def refuse_decimal_comma(text: str, first_line: int | None = None) -> None:

@@ -7,18 +7,20 @@ Nothing here checks bounds.
 from typing import Any
 
 import numpy as np
-from llvmlite import binding, ir
+from llvmlite import ir
 from numba import njit, types
-from numba.core import cgutils
+from numba.core import cgutils, config
+from numba.core.codegen import get_host_cpu_features
 from numba.extending import intrinsic, models, register_model
 
 
 def _register_bytes() -> int:
-    """Return the width of this processor's SIMD registers."""
-    try:
-        return 64 if binding.get_host_cpu_features().get("avx512f") else 32
-    except RuntimeError:  # LLVM cannot tell on some platforms
-        return 32
+    """Return the width of the registers that numba compiles for.
+
+    A cached kernel keeps the width that it was made with, so that must follow from the key of numba's cache.
+    """
+    features = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+    return 64 if "+avx512f" in features.split(",") else 32
 
 
 LANES_BYTES = 2 * _register_bytes()  # two registers share each broadcast, or loads would outnumber multiply-adds

@@ -15,12 +15,11 @@ from scipy.special import exprel, j0, j1, k0, k1
 from albdft.grids.separable import along_axes
 from albdft.grids.uniform import UniformGrid
 from albdft.model.structure import Structure, heights
-from albdft.model.vacuum import Vacuum, across
+from albdft.model.vacuum import RAMP, Vacuum, across
 
 _SIGMA = 1.0  # Bohr
 _SMOOTH_WAVEVECTOR = 3.8 / _SIGMA  # exp(-σ²G²) is 5e-7 there
-_RAMP = 1.0  # Bohr on each side of a cut, within which a charge is shared between the two ends of the cell
-_MARGIN = _RAMP + 3 * _SIGMA
+_MARGIN = RAMP + 3 * _SIGMA
 _TINY = 1e-7  # 1/Bohr; a shorter wavevector is zero but for rounding
 _STRAIN_STEP = 1e-4
 
@@ -52,10 +51,6 @@ def _in_layer(normal: np.ndarray, parallel: np.ndarray, radius: float) -> np.nda
 _TRUNCATED = {3: _in_sphere, 2: _in_cylinder, 1: _in_layer}
 
 
-def _ramp(x: np.ndarray) -> np.ndarray:
-    return (1 + np.sin(pi / 2 * np.clip(x, -1, 1))) / 2
-
-
 class OpenCoulomb:
     """Maps the Fourier coefficients of a charge to those of its potential. Call `move_atoms` first."""
 
@@ -82,7 +77,7 @@ class OpenCoulomb:
         truncated = _TRUNCATED[len(self._axes)](*lengths, self._radius)
         return truncated * np.exp(-(_SIGMA**2) * padded.g_squared) * padded.resolved
 
-    def _embedding(self, axis: int, start: float) -> np.ndarray:
+    def _embedding(self, axis: int, vacuum: Vacuum) -> np.ndarray:
         """Return the matrix that takes a charge along one axis from the cell's points to the padded cell's."""
         fine = self._grid.shape[axis]
         coarse = self._padded.shape[axis]
@@ -90,17 +85,15 @@ class OpenCoulomb:
         points = np.arange(fine) / fine
         shares = np.ones((1, fine))
         if axis in self._axes:
-            ramp = _RAMP / heights(self._grid.cell)[axis]
-            points = (points - start) % 1 + np.array([[-1], [0], [1]])
-            shares = _ramp(points / ramp) * _ramp((1 - points) / ramp)
+            points, shares = vacuum.shared(axis, points)
         modes = np.arange(ceil(min(coarse, period * fine) / 2))
         analysis = np.sum(shares * np.exp(-2j * pi * modes[:, None, None] * points / period), axis=1)
         return scipy.fft.irfft(analysis, coarse, axis=0, norm="forward") / (fine * period)
 
     def move_atoms(self, structure: Structure) -> None:
         """Place the cuts in the middle of the vacuum."""
-        starts = Vacuum(structure, self._axes).starts
-        self._embeddings = [self._embedding(axis, start) for axis, start in enumerate(starts)]
+        vacuum = Vacuum(structure, self._axes)
+        self._embeddings = [self._embedding(axis, vacuum) for axis in range(3)]
 
     def _padded_charge(self, charge: np.ndarray) -> np.ndarray:
         return self._padded.to_fourier(along_axes(self._embeddings, self._grid.to_real(charge)))

@@ -37,9 +37,11 @@ class CellStrain:
 
     def joined_to(self, atoms: Atoms) -> FrechetCellFilter:
         """Return the atoms with the strain as three more of them."""
-        return FrechetCellFilter(
-            atoms, self._mask, self._length, scalar_pressure=self._pressure, orig_cell=self.first_cell
-        )
+        cell = atoms.get_cell()
+        atoms.cell = self.first_cell  # The filter counts the strain from the cell that it finds.
+        joined = FrechetCellFilter(atoms, self._mask, self._length, scalar_pressure=self._pressure)
+        atoms.cell = cell
+        return joined
 
     def largest_stress_GPa(self, atoms: Atoms) -> float:
         """Return the largest component of σ + P that the cell is free to relieve."""

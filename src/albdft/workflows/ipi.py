@@ -17,6 +17,7 @@ from albdft.runs.calculators import Evaluation, check_calculator, evaluate
 
 Address = str | tuple[str, int]  # the path of a Unix socket, or a host and a port
 _PATIENCE = 20.0  # seconds, for a server that was started together with its clients
+_SHARED_MEMORY = b"ipi_shm"  # begins the names that come in the place of the cell
 
 
 def server_address(unix: str | None, inet: str | None) -> Address:
@@ -57,6 +58,7 @@ class _Server:
     """The conversation with i-PI. It names the bead only to a client that asks, so this one asks every time."""
 
     def __init__(self, connection: socket.socket) -> None:
+        self._connection = connection
         self._protocol = IPIProtocol(connection)
 
     def next_request(self) -> _Request | None:
@@ -69,6 +71,8 @@ class _Server:
             raise InputError("albdft takes one geometry at a time: remove batch_size from i-PI's input")
         if not self._wait_for("POSDATA", "READY"):
             return None
+        if _SHARED_MEMORY in self._connection.recv(24, socket.MSG_PEEK | socket.MSG_WAITALL):
+            raise InputError('albdft does not take geometries through shared memory: set mode="unix" in i-PI\'s socket')
         cell, _, positions = self._protocol.recvposdata()
         return _Request(int(bead[0]), cell, positions)
 
@@ -80,12 +84,12 @@ class _Server:
         return is_wanted
 
     def _wait_for(self, expected: str, status: str) -> bool:
-        """Report this status until the expected message comes. Return False if the server says that it is done."""
+        """Report this status until the expected message comes. Return False if the server says EXIT, or closes."""
         try:
             while (message := self._protocol.recvmsg()) == "STATUS":
                 self._protocol.sendmsg(status)
-        except (SocketClosed, ConnectionError) as error:
-            raise ConnectionError("i-PI hung up before the end of its run") from error
+        except (SocketClosed, ConnectionError):
+            return False
         if message not in (expected, "EXIT"):
             raise ConnectionError(f"i-PI sent {message!r} where {expected} was due")
         return message == expected

@@ -53,16 +53,24 @@ def relax(
 class _OnSurface:
     """One constraint for ASE's optimiser that stands for all those of a `Surface`."""
 
-    def __init__(self, surface: Surface) -> None:
-        self._surface = surface
+    def __init__(self, atoms: Atoms, constraints: list[Any]) -> None:
+        self._atoms = atoms.copy()
+        self._constraints = constraints
+        self.surface = Surface(self._atoms, constraints, np.ones(len(atoms)))
+
+    def _touch(self, atoms: Atoms) -> None:
+        if not np.array_equal(atoms.cell, self._atoms.cell):  # It turns the planes of fixed fractional coordinates.
+            self._atoms.cell = atoms.cell
+            self.surface = Surface(self._atoms, self._constraints, np.ones(len(atoms)))
+        self.surface.touch(atoms.positions)
 
     def adjust_positions(self, atoms: Atoms, new: np.ndarray) -> None:
-        self._surface.touch(atoms.positions)
-        new[:] = self._surface.nearest(atoms.positions + self._surface.tangent(new - atoms.positions))
+        self._touch(atoms)
+        new[:] = self.surface.nearest(atoms.positions + self.surface.tangent(new - atoms.positions))
 
     def adjust_forces(self, atoms: Atoms, forces: np.ndarray) -> None:
-        self._surface.touch(atoms.positions)
-        forces[:] = self._surface.tangent(forces)
+        self._touch(atoms)
+        forces[:] = self.surface.tangent(forces)
 
 
 class Relaxation(Job):
@@ -96,9 +104,9 @@ class Relaxation(Job):
         self._history: dict[str, list[np.ndarray]] = {name: [] for name in recorded}
         holding = [each for each in atoms.constraints if isinstance(each, PER_ATOM + SUMS + INTERNAL)]
         left_to_ase = [each for each in atoms.constraints if each not in holding]
-        self._surface = Surface(atoms, holding, np.ones(len(atoms)))
+        self._held = _OnSurface(atoms, holding)
         self._moved = atoms.copy()
-        self._moved.set_constraint([*left_to_ase, _OnSurface(self._surface)])
+        self._moved.set_constraint([*left_to_ase, self._held])
         self._optimiser = BFGS(self._coordinates(self._moved), logfile=None)
         if self._strain:
             self._optimiser.maxstep = min(self._optimiser.maxstep, self._strain.longest_step)
@@ -114,7 +122,7 @@ class Relaxation(Job):
             of_cell = ",max_stress_GPa,pressure_GPa,volume_A3,density_g_per_cm3" if self._strain else ""
             folder.append(RELAX_TABLE, f"step,free_energy_eV,max_force_eV_per_A,seconds{of_cell}\n")
             meet_relations(self.atoms)
-            self.atoms.positions = self._surface.nearest(self.atoms.positions)
+            self.atoms.positions = self._held.surface.nearest(self.atoms.positions)
         else:
             self._load(self._moved, step - 1)
             self._optimiser.step()

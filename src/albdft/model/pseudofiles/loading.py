@@ -21,7 +21,7 @@ from albdft.model.pseudofiles.functionals import usable_name
 from albdft.model.pseudofiles.psml import read_psml
 from albdft.model.pseudofiles.upf import read_upf
 from albdft.model.pseudopotential import Pseudopotential
-from albdft.model.text import decode, read_bytes
+from albdft.model.text import NOT_UTF_8, decode, read_bytes
 
 GTH = "gth"
 TABLES = spms.NAME, GTH
@@ -81,7 +81,7 @@ def _text(path: Path) -> str:
             data = gzip.decompress(data)
     text = decode(data)
     if text is None or not text.strip():
-        raise InputError(f"cannot use {path}: it is {'binary or damaged' if text is None else 'empty'}")
+        raise InputError(f"cannot use {path}: {NOT_UTF_8 if text is None else 'it is empty'}")
     return text
 
 

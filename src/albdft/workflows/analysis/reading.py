@@ -16,6 +16,7 @@ from ase.io.formats import UnknownFileTypeError, filetype
 
 from albdft.errors import InputError
 from albdft.formats import frames
+from albdft.formats.ipi_titles import follow_title
 from albdft.workflows.analysis.traces import read_log
 from albdft.workflows.analysis.trajectory import Trajectory
 
@@ -108,6 +109,8 @@ def _frames(file: Path, format: str, notes: list[str], **options: Any) -> Iterat
                 frame: Any = ase.io.read(io.StringIO(block), 0, format, parallel=False, **options)
             except Exception as error:
                 raise InputError(f"frame {index} is not valid {format}: {_one_line(error)}") from error
+            if format == frames.XYZ:
+                follow_title(frame, block.split("\n", 2)[1])
             yield frame
 
 

@@ -121,7 +121,8 @@ def _displacements(trajectory: Trajectory, notes: list[str]) -> Findings:
     caged = [name for name, curve in msd.partial.items() if curve[-1] < _CAGED_MSD]
     if caged:
         notes.append(f"{', '.join(caged)} moved too little in these frames to measure a diffusion coefficient")
-    return tables.displacement_findings(msd)
+    found, numbers = tables.displacement_findings(msd)
+    return found, numbers | {"not_diffusing": caged}
 
 
 def _pairs(

@@ -7,7 +7,7 @@ import numpy as np
 from ase import units
 
 from albdft.errors import InputError
-from albdft.model.text import read_text
+from albdft.model.text import NOT_UTF_8, read_text
 from albdft.workflows.analysis.trajectory import Trajectory
 
 TEMPERATURES = ("temperature_K", "target_K")
@@ -69,7 +69,7 @@ def drift_meV_per_ps_per_atom(columns: dict[str, np.ndarray], atom_count: int) -
 def _rows(path: Path) -> list[list[str]]:
     text = read_text(path)
     if text is None:
-        raise InputError(f"{path} is not a text file")
+        raise InputError(f"cannot read {path}: {NOT_UTF_8}")
     lines = [line for line in text.split("\n") if line.strip(",; \t") and not line.startswith(("#", "sep="))]
     delimiter = max(",;\t", key=lines[0].count) if lines else ","
     try:

@@ -1,7 +1,7 @@
 """Continuous paths from positions that were folded into the cell."""
 
 import numpy as np
-from ase.geometry import complete_cell, find_mic
+from ase.geometry import complete_cell, find_mic, minkowski_reduce
 
 from albdft.errors import InputError
 from albdft.workflows.analysis.trajectory import Trajectory
@@ -13,11 +13,11 @@ def displacements(trajectory: Trajectory) -> np.ndarray:
     """Return r(t) - r(0) as (frame, atom, 3): the sum of the steps between frames, without the jumps of folding."""
     positions = trajectory.positions
     cells = np.array([complete_cell(cell) for cell in trajectory.cells])
-    inverses = np.linalg.inv(cells)
-    steps = np.diff(positions, axis=0) @ inverses[1:]
+    fractional = (positions @ np.linalg.inv(cells))[..., trajectory.pbc]
+    cells = minkowski_reduce(cells[0], trajectory.pbc)[1] @ cells  # In a skew cell, a short step may span several.
+    steps = np.diff(positions, axis=0) @ np.linalg.inv(cells[1:])
     jumps = trajectory.pbc * np.rint(steps)
     longest_left = np.abs(steps - jumps)[..., trajectory.pbc].max(axis=(1, 2), initial=0)
-    fractional = (positions @ inverses)[..., trajectory.pbc]
     if _is_unwrapped(fractional):
         jumps[~_folded_back(fractional[1:], jumps.any(axis=(1, 2)), longest_left)] = 0
     elif longest_left.max(initial=0) > _LONGEST_SAFE_STEP:

@@ -32,12 +32,17 @@ def check_request(atoms: Atoms, dos: bool, bands: str | None) -> None:
         checked_path(system_from(atoms, calculator.parameters), None if bands == "auto" else bands)
 
 
+def _fermi_levels(calculator: ALBDFT) -> np.ndarray:
+    """Return the Fermi level as [spin, 1, 1]. With a fixed moment, each spin has its own."""
+    return np.reshape(calculator.summary()["spin_fermi_levels"] or calculator.get_fermi_level(), (-1, 1, 1))
+
+
 def _broadened(calculator: ALBDFT, levels: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return energies from the Fermi level, up to where the levels are complete, and states per eV as [set, spin].
 
     `levels` are [spin, k-point, band], and each set of `weights` is so too.
     """
-    levels = levels - calculator.get_fermi_level()
+    levels = levels - _fermi_levels(calculator)
     width = max(_LEAST_WIDTH, calculator.summary()["settings"]["smearing"])
     energies = np.arange(levels.min() - 5 * width, levels[..., -1].min(), width / 5)
     density = np.zeros((len(weights), len(levels), len(energies)))
@@ -117,7 +122,7 @@ def _plot_pdos(energies: np.ndarray, curves: dict[str, np.ndarray], formula: str
 
 def _write_bands(structure: BandStructure, formula: str, folder: Path) -> None:
     distances, _, _ = structure.get_labels()
-    levels = structure.energies - structure.reference
+    levels = structure.energies
     columns = {"distance_per_A": distances}
     columns.update(zip(("k1", "k2", "k3"), structure.path.kpts.T, strict=True))
     for spin, label in enumerate(_spin_labels(len(levels))):
@@ -128,7 +133,7 @@ def _write_bands(structure: BandStructure, formula: str, folder: Path) -> None:
 
 def _plot_bands(structure: BandStructure, formula: str, path: Path) -> None:
     x, ticks, labels = structure.get_labels()
-    levels = structure.energies - structure.reference
+    levels = structure.energies
     figure = Figure(figsize=(6, 4), layout="constrained")
     axes = figure.subplots()
     jumps = np.flatnonzero(np.diff(x) == 0) + 1  # of the path, where a NaN breaks the lines
@@ -179,6 +184,7 @@ def write_electronic_structure(
     if pdos:
         _write_pdos(calculator, formula, folder)
     if bands:
-        _write_bands(calculator.band_structure(None if bands == "auto" else bands), formula, folder)
+        found = calculator.band_structure(None if bands == "auto" else bands)
+        _write_bands(BandStructure(found.path, found.energies - _fermi_levels(calculator)), formula, folder)
     if cube:
         _write_cubes(atoms, calculator, folder)
