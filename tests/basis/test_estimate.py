@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from systems import silicon
 
 from albdft import AccuracyWarning, InputError
+from albdft.calculator.log_text import missed_accuracy
 from albdft.planning.presets import PRESETS
 from validation.references import errors, pinned, reference
 
@@ -115,3 +116,10 @@ def test_growth_ends_when_it_does_not_lower_the_jumps(monkeypatch):
     monkeypatch.setattr("albdft.basis.adaptive.basis.AdaptiveBasis._grow", lambda *_: rounds.append(1) or True)
     summary(silicon(), **SMALL)
     assert len(rounds) == 1
+
+
+@pytest.mark.parametrize("is_given", [False, True])
+def test_the_advice_names_the_size_of_the_basis_only_if_that_was_given(is_given):
+    found = {"estimated_force_error": 0.1, "promised_force_error": 0.05, "force_error_parts": {"jumps": 1, "cutoff": 0}}
+    found["settings"] = {"basis": "optimised", "accuracy": "md"}
+    assert ("basis_per_atom" in missed_accuracy(found, is_given)) == is_given

@@ -83,12 +83,14 @@ def test_any_job_file_is_read_or_refused(tmp_path_factory, tokens):
 
 def test_a_job_file_in_a_legacy_code_page(tmp_path):
     (tmp_path / "job.toml").write_bytes('# Müller\nBUFFER = "2 Å"\nPseudopotentials = {GA = "q3"}'.encode("cp1252"))
-    with pytest.warns(UserWarning, match="Windows-1252"):
-        assert read_job_file(tmp_path / "job.toml", "scf") == {"buffer": 2.0, "pseudopotentials": {"Ga": "q3"}}
+    with pytest.raises(InputError, match="save the file as UTF-8"):
+        read_job_file(tmp_path / "job.toml", "scf")
+    (tmp_path / "job.toml").write_bytes('# Müller\nBUFFER = 2\nPseudopotentials = {GA = "q3"}'.encode("cp1252"))
+    assert read_job_file(tmp_path / "job.toml", "scf") == {"buffer": 2.0, "pseudopotentials": {"Ga": "q3"}}
 
 
 def test_a_stray_byte_leaves_the_rest_of_a_utf_8_file_alone():
-    assert decode("2 Å # M".encode() + "ü".encode("cp1252")) == "2 Å # Mü"
+    assert decode("2 Å # M".encode() + "ü".encode("cp1252")) == "2 Å # M\N{REPLACEMENT CHARACTER}"
 
 
 @pytest.mark.parametrize("name", ["a@1.traj", "a.extxyz.gz"])

@@ -1,5 +1,7 @@
 """The client against the real i-PI, on a socket in a folder of its own."""
 
+import socket
+import struct
 import subprocess
 import sys
 import tempfile
@@ -78,3 +80,22 @@ def test_a_missing_server_is_named(tmp_path, silicon, capsys, monkeypatch):
     assert "--unix NAME" in capsys.readouterr().err
     assert main(["ipi", silicon, "--unix", str(tmp_path / "none")]) == 2
     assert "no i-PI server answers at" in capsys.readouterr().err
+
+
+def words(*messages):
+    return b"".join(message.ljust(12).encode() for message in messages)
+
+
+SEGMENT = b"ipi_shm_12345_7_pos"
+IN_SHARED_MEMORY = (
+    words("INIT") + struct.pack("ii", 0, 1) + b" " + words("POSDATA") + struct.pack("ii", 2, 19) + SEGMENT
+)
+
+
+@pytest.mark.parametrize(("sent", "status"), [(b"", 0), (IN_SHARED_MEMORY, 2)], ids=["closes", "shared memory"])
+def test_a_server_that_just_closes_is_done_and_shared_memory_is_refused(silicon, sent, status, monkeypatch):
+    client, server = socket.socketpair()
+    with server:
+        server.sendall(sent)
+    monkeypatch.setattr(ipi, "_connect", lambda address: client)
+    assert main(["ipi", silicon, "--unix", "test"]) == status

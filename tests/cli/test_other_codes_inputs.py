@@ -160,7 +160,9 @@ GAUSSIAN = {"smearing": 0.01 * Ry, "smearing_method": "gaussian"}
     ],
 )
 def test_a_files_settings_hold_unless_an_option_overrides_them(job, line, keywords):
-    implied = {} if "xyz" in line or "--structure-only" in line else {"kpts": [1, 1, 1], "spinpol": False}
+    implied = (
+        {} if "xyz" in line or "--structure-only" in line else {"kpts": [1, 1, 1], "spinpol": False, "smearing": 0.005}
+    )
     assert job(f"scf {line}").keywords == implied | keywords
 
 

@@ -70,7 +70,7 @@ def test_a_cutoff_too_low_for_the_electrons_leaves_no_folder(albdft):
 
 
 def test_a_refusal_silences_the_warnings_before_it(albdft):
-    Path("a.toml").write_bytes('structure = "a.xyz"\nbuffer = "2 Å"\ncharge = 2'.encode("cp1252"))
+    Path("a.toml").write_text('structure = "a.xyz"\nxc = "lda"\npseudopotentials = "spms"\ncharge = 2')
     assert albdft("scf a.toml --charge 0 --dry-run")[2].startswith("albdft: warning:")
     assert albdft("scf a.toml")[2] == "albdft: error: a charge of 2 leaves none of the 2 valence electrons\n"
 

@@ -2,8 +2,7 @@
 
 SAVED_AS = {
     "bom": lambda text: text.encode("utf-8-sig"),
-    "utf-16": lambda text: text.replace("\n", "\r\n").encode("utf-16"),
-    "utf-16 without a mark": lambda text: text.encode("utf-16-be"),
+    "crlf": lambda text: text.replace("\n", "\r\n").encode(),
     "cr": lambda text: text.replace("\n", "\r").encode(),
     "blank lines at the end": lambda text: (text + "\n \n").encode(),
     "no last newline": lambda text: text.rstrip().encode(),

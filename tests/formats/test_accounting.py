@@ -1,51 +1,23 @@
 """Each part of a file is honoured, harmless, or named. The expected cells and meshes are those of pw.x and ABINIT."""
 
 import shutil
-import warnings
 
 import numpy as np
 import pytest
 from ase.units import AUT, Bohr, Ha, Ry, fs, kB
+from other_inputs import ABINIT, CIF, implied_by, pw, read_text
 from systems import require_libxc, shared_folder
 
 from albdft.errors import InputError
-from albdft.formats.account import Account
-from albdft.formats.reading import read_input
 
-PW = """&control {control} /
-&system nat=2, ntyp=1, {lattice}
-  {system}
-/
-&ions {ions} /
-ATOMIC_SPECIES
-H 1.008 H.upf
-ATOMIC_POSITIONS crystal
-H 0 0 0
-H {site}
-{cards}
-"""
-ABINIT = "acell 3*8 natom 2 ntypat 1 znucl 1 xred 3*0 0.2 0 0\n"
 POSCAR = "water\n1\n4 0 0\n0 4 0\n0 0 4\nO H\n1 1\nDirect\n0 0 0\n0.25 0 0\n"
 DUMP = "ITEM: TIMESTEP\n0\nITEM: NUMBER OF ATOMS\n2\nITEM: BOX BOUNDS pp pp pp\n0 4\n0 4\n0 4\nITEM: ATOMS "
 DATA = (
     "title\n\n2 atoms\n1 atom types\n0 4 xlo xhi\n0 4 ylo yhi\n0 4 zlo zhi\n\nMasses\n\n1 1.008\n\nAtoms # charge\n\n"
 )
 DATA += "1 1 0.5 0 0 0\n2 1 0.5 1 0 0\n"
-CIF = "data_a\n_cell_length_a 5.43\n_cell_length_b 5.43\n_cell_length_c 5.43\n{}\nloop_\n_atom_site_label\n"
-CIF += "_atom_site_fract_x\n_atom_site_fract_y\n_atom_site_fract_z\n{}\n"
 PDB = "CRYST1    5.000    5.000    5.000  90.00  90.00  90.00 P 1\n{}"
 PDB += "HETATM    1 NA    NA     1       1.000   1.000   1.000  1.00  0.00          NA1+\nEND\n"
-
-
-def pw(system="", cards="", control="", ions="", lattice="ibrav=1, A=4", site="0.2 0 0"):
-    return PW.format(control=control, system=system, ions=ions, cards=cards, lattice=lattice, site=site)
-
-
-def implied_by(text):
-    """What a code takes where its input is silent, and albdft would choose."""
-    if text.startswith("&control"):
-        return {"spinpol": False, "kpts": [1, 1, 1]}
-    return {"spinpol": False} if text.startswith(ABINIT) else {}
 
 
 def xyz(comment, more=""):
@@ -54,17 +26,7 @@ def xyz(comment, more=""):
 
 @pytest.fixture
 def read(tmp_path):
-    """Returns the atoms, the settings and the warnings of a text."""
-
-    def read_text(text, command="md", **options):
-        (tmp_path / "input").write_text(text)
-        account = Account(tmp_path / "input", command, options)
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            atoms = read_input(account)
-        return atoms, account.settings, "\n".join(str(w.message) for w in caught if w.category is UserWarning)
-
-    return read_text
+    return lambda text, command="md", **options: read_text(tmp_path, text, command, **options)
 
 
 GAMMA_CENTRED = {"size": [4, 4, 1], "gamma": True}
@@ -79,8 +41,10 @@ HONOURED = [
     (pw(cards="K_POINTS automatic\n3 3 3 1 1 1"), {"kpts": {"size": [3, 3, 3], "gamma": False}}),
     (pw(cards="K_POINTS\n1\n0 0 0 1"), {"kpts": [1, 1, 1]}),
     (pw("nosym=.T", "K_POINTS automatic\n4 4 4 1 0 0"), {"kpts": PARTLY_SHIFTED, "symmetry": False}),
-    (pw(control="calculation='md', dt=10, nstep=7"), {"timestep": 20 * AUT / fs, "steps": 7}),
-    (pw(control="calculation='md'", ions="ion_temperature='initial', tempw=50"), {"initial_temperature": 50}),
+    (
+        pw(control="calculation='md', dt=10, nstep=7", ions="ion_temperature='initial', tempw=50"),
+        {"timestep": 20 * AUT / fs, "steps": 7, "initial_temperature": 50},
+    ),
     (ABINIT + "ixc -101130 cellcharge 1 vdw_xc 7", {"xc": "pbe", "charge": 1, "dispersion": "d3"}),
     (ABINIT + "occopt 3 tsmear 300 Kelvin", {"smearing": 300 * kB}),
     (ABINIT + "ngkpt 1 2 2", {"kpts": {"size": [1, 2, 2], "gamma": False}}),

@@ -44,5 +44,5 @@ def test_the_points_are_those_of_the_other_code(name, tmp_path):
     (tmp_path / "input").write_text(text)
     account = Account(tmp_path / "input", "scf", {})
     atoms = read_input(account)
-    calculator = pinned(ecut=4 * Ha, smearing=0.001, **account.settings)
+    calculator = pinned(ecut=4 * Ha, **account.settings)
     assert calculator.get_potential_energy(atoms) == pytest.approx(energy, abs=1e-3)

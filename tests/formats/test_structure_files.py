@@ -110,7 +110,10 @@ def test_every_format_however_it_is_saved_and_named(name, samples, read):
     for save in SAVED_AS.values():
         assert read(save(text), name) == clean
     assert read(text, name.swapcase()) == read(text, "renamed.txt") == clean
-    assert read(gzip.compress(text.encode("utf-16")), f"{name}.GZ") == clean
+    assert read(gzip.compress(text.encode("utf-8-sig")), f"{name}.GZ") == clean
+    for encoding in ("utf-16", "utf-16-be"):
+        with pytest.raises(InputError, match="UTF-8"):
+            read(text.encode(encoding), name)
     assert read(text.replace("Si", "SI").replace("Cu", "CU"), name) == clean
     if name != "a.pdb":
         assert read(text.replace("   ", "\t"), name) == clean
@@ -157,7 +160,7 @@ def test_a_pw_input_with_a_bravais_lattice_and_two_kinds_of_one_element(read):
     atoms = read(PW)
     assert np.allclose(atoms.cell, A / 2 * np.array([(-1, 0, 1), (0, 1, 1), (-1, 1, 0)]))
     assert np.allclose(atoms.positions[1], A / 4)
-    assert (atoms.get_chemical_formula(), atoms.get_initial_magnetic_moments().tolist()) == ("Fe2", [0.5, -0.5])
+    assert (atoms.get_chemical_formula(), atoms.get_initial_magnetic_moments().tolist()) == ("Fe2", [8, -8])
     assert atoms.constraints[0].index.tolist() == [0]
 
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from ase import Atoms
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from systems import SKEW_CELL, require_libxc, silicon, slope
@@ -91,3 +92,12 @@ def test_exchange_alone_gets_a_warning():
     require_libxc()
     with pytest.warns(UserWarning, match="exchange alone"):
         ALBDFT(xc="GGA_X_RPBE").check(silicon())
+
+
+@pytest.mark.parametrize(
+    ("xc", "cause"), [("gga_xc_beefvdw", "nonlocal correlation"), ("gga_x_b88+gga_c_op_b88", "diverges where a spin")]
+)
+def test_what_libxc_cannot_give_whole_is_refused(xc, cause):
+    require_libxc()
+    with pytest.raises(InputError, match=cause):
+        ALBDFT(xc=xc).check(Atoms("H", cell=[5, 5, 5], pbc=True, magmoms=[1]))

@@ -256,7 +256,7 @@ def test_a_compressed_file_is_read(tmp_path):
     exponent=st.sampled_from("eEdD"),
     blank=st.sampled_from([" ", "\t", "   "]),
     newline=st.sampled_from(["\n", "\r\n", " \n", "\r"]),
-    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16"]),
+    encoding=st.sampled_from(["utf-8", "utf-8-sig"]),
 )
 def test_any_spelling_reads_back_the_same(tmp_path_factory, text, style, exponent, blank, newline, encoding):
     def respelt(number):

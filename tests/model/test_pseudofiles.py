@@ -21,7 +21,7 @@ from validation.references import pinned
 
 @pytest.mark.filterwarnings("ignore:.*was made with")
 @pytest.mark.parametrize("text", [upf("Si"), upf1(), psp8(), abinit_gth("Si"), HGH, CP2K], ids=range(6))
-@pytest.mark.parametrize(("encoding", "newline"), [("utf-8", "\n"), ("utf-8-sig", "\r\n"), ("utf-16", "\r\n")])
+@pytest.mark.parametrize(("encoding", "newline"), [("utf-8", "\n"), ("utf-8-sig", "\r\n")])
 def test_every_format_gives_the_same_pseudopotential(text, encoding, newline, tmp_path):
     assert_is_silicon(load(text.replace("\n", newline), tmp_path, encoding))
 

@@ -229,3 +229,13 @@ def test_the_frames_of_a_constrained_run_give_its_temperature_and_paths(tmp_path
 def test_velocities_are_in_angstrom_per_femtosecond():
     atoms = Atoms("Ar", velocities=[[units.Angstrom / units.fs, 0, 0]])
     assert Trajectory.from_images([atoms]).velocities[0, 0] == pytest.approx([1, 0, 0])
+
+
+@pytest.mark.parametrize("is_wrapped", [False, True])
+def test_the_displacement_in_an_unreduced_cell(is_wrapped):
+    cell = [(3, 0, 0), (9, 3, 0), (0, 0, 5)]
+    images = [Atoms("Ar", [(0.1, 0.1 + 0.7 * step, 0.1)], cell=cell, pbc=True) for step in range(8)]
+    for atoms in images if is_wrapped else []:
+        atoms.wrap()
+    msd = mean_square_displacement(Trajectory.from_images(images, frame_interval_fs=1), remove_drift=False)
+    assert msd.total == pytest.approx((0.7 * np.arange(5)) ** 2)

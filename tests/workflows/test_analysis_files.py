@@ -176,7 +176,7 @@ def test_temperature_from_momenta(tmp_path, speeds, freedoms):
     "save",
     [
         lambda text: text.encode("utf-8-sig"),
-        lambda text: text.replace("\n", "\r\n").encode("utf-16"),
+        lambda text: text.replace("\n", "\r\n").encode(),
         lambda text: text.replace("\n2\n", "\n\n2\n").encode(),
         lambda text: text.rstrip().encode(),
         lambda text: (text + text[:200]).encode(),

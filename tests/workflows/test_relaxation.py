@@ -11,7 +11,9 @@ from model_calculators import copper, dimer, read_table
 from scipy.optimize import minimize_scalar
 
 from albdft import InputError
+from albdft.formats.reading import read_structure
 from albdft.workflows import relax, resume
+from validation.references import DATA
 
 
 def test_lennard_jones_dimer_relaxes_to_its_minimum(tmp_path):
@@ -92,3 +94,11 @@ def test_what_a_changing_cell_cannot_honour_is_refused(tmp_path):
     atoms.set_constraint(FixBondLengths([(0, 1)]))
     with pytest.raises(InputError, match="cannot honour FixBondLengths"):
         relax(atoms, tmp_path, cell=True)
+
+
+def test_a_fixed_fractional_coordinate_holds_while_the_cell_shears(tmp_path):
+    atoms = read_structure(DATA / "inputs" / "held_fraction.vasp")
+    atoms.calc = EMT()
+    assert relax(atoms, tmp_path, cell=True, fmax=0.005)["converged"]
+    assert abs(atoms.cell.angles()[1] - 90) < 1
+    assert atoms.get_scaled_positions(wrap=False)[1, 0] == pytest.approx(0, abs=1e-9)

@@ -1,5 +1,7 @@
 """The cell and the atoms of a pw.x input that gives a `space_group`. pw.x calculates the primitive cell."""
 
+import re
+
 import gemmi
 import numpy as np
 
@@ -28,7 +30,8 @@ def _setting(system: Namelist) -> gemmi.SpaceGroup:
     origin = str(system.integer("origin_choice") or 1)
     is_unique_b = system.is_set("uniqueb")
     if settings[0].crystal_system_str() == "monoclinic" and not is_unique_b:
-        return next(each for each in settings if each.qualifier.startswith("c") and each.hm[0] in "PB")
+        # pw.x centres the face B, and glides along b.
+        return next(each for each in settings if re.fullmatch(r"[PB] 1 1 [^an]+", each.hm))
     if settings[0].hm[0] == "R" and system.value("rhombohedral") is False:
         raise InputError("it has hexagonal axes for a rhombohedral space_group: take the rhombohedral ones")
     return next((each for each in settings if each.ext in ("R", origin)), settings[0])

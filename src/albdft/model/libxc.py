@@ -98,8 +98,9 @@ class Term:
     @property
     def diverges_with_spin(self) -> bool:
         """Whether the potential of a nearly empty spin falls without bound, as that of OP correlation does."""
-        _, potential, _ = self.evaluate(np.array([[0.1], [1e-9]]), np.zeros((2, 3, 1)))
-        return not potential.min() > _DEEPEST
+        density = np.array([[0.1], [1e-9]])
+        _, potential, _ = self.evaluate(density, np.ones((2, 3, 1)) * density[:, None] ** (4 / 3))
+        return bool(potential.min() < _DEEPEST)
 
     def evaluate(self, density: np.ndarray, gradient: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return what `xc.evaluate` does, for a density that is not negative."""
