@@ -193,9 +193,8 @@ def dgdft(w):
     return w.case(text)
 
 
-@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.filterwarnings("error::UserWarning", "ignore:.*only the last is taken")
 @pytest.mark.parametrize("write", [extxyz, poscar, espresso, abinit, cif, pdb, lammps_data, lammps_dump, dgdft])
-@pytest.mark.filterwarnings("ignore:.*only the last is taken")
 @settings(max_examples=40, derandomize=True, deadline=None, database=None)
 @given(random=st.randoms(use_true_random=True))
 def test_every_spelling_reads_back_the_same(write, random, tmp_path_factory):
