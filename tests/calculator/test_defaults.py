@@ -43,6 +43,12 @@ def test_a_small_crystal_has_no_pressure_at_the_lattice_constant_of_converged_pl
     assert not atoms.calc.get_ibz_k_points()[0].any()
 
 
+def test_a_hexagonal_metal_has_no_shear_at_its_axial_ratio():
+    """The constants are pw.x's. A shear of 0.14 GPa would change c by 0.2%. The soft potential only saves time."""
+    stress = solved(bulk("Mg", a=3.195, c=5.1913), pseudopotentials={"Mg": "q2"}, ecut=110).get_stress()
+    assert stress[2] == pytest.approx(stress[0], abs=0.14 * GPa)
+
+
 def test_a_large_liquid_stays_at_gamma():
     assert settings(rattled_water(4), accuracy="md")["kpts"] == [1, 1, 1]
 

@@ -27,7 +27,12 @@ def read(tmp_path):
 
 @pytest.mark.parametrize(
     ("value", "options", "moment"),
-    [("0.3", {}, 4.8), ("0.3", {"xc": "lda", "pseudopotentials": {"Fe": "q8"}}, 2.4), ("-1", {}, -16), ("2.5", {}, 2.5)],
+    [
+        ("0.3", {}, 4.8),
+        ("0.3", {"xc": "lda", "pseudopotentials": {"Fe": "q8"}}, 2.4),
+        ("-1", {}, -16),
+        ("2.5", {}, 2.5),
+    ],
 )
 def test_a_starting_magnetisation_is_a_share_of_the_valence_unless_it_is_beyond_one(read, value, options, moment):
     text = (INPUTS / "start_fraction.pwi").read_text().replace("0.3", value)

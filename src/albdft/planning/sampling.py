@@ -32,6 +32,7 @@ _FREE_PATH = 2.5  # of an electron in a liquid
 _SKIN = 4.5  # Bohr, that a slab is thicker than its nuclei span
 _BRAGG = 0.3  # the share of the atoms that scatter in phase, from which a cell counts as a crystal
 _LARGE = {"liquid": 64, "insulator": 200}  # atoms
+_SHAPELY = 12  # atoms; from the c/a of magnesium
 _FAR_OFF = 5.0  # times the preset's error of the energy
 _NEIGHBOURS = np.delete(np.indices((5, 5, 5)).reshape(3, -1).T - 2, 62, axis=0)
 
@@ -147,7 +148,20 @@ class Sampling:
         liquid or insulator is compared with its like, in which the error is the same, and stays at Γ unless far off.
         """
         is_large = self._is_liquid or (self.kind == "an insulator" and self._atoms >= _LARGE["insulator"])
-        return self.far_off(accuracy) * (1.0 if is_large else min((1 + self._atoms / 24) / 30, 0.5))
+        share = 1.0 if is_large else min((1 + self._atoms / 24) / 30, 0.5)
+        return self.far_off(accuracy) * share * self._share_for_shape
+
+    @cached_property
+    def _share_for_shape(self) -> float:
+        """The share of the usual error at which a small metal gets the right ratios of its axes.
+
+        A metal's terms oscillate with k_F R. Only a change of shape alters that phase, so it meets a far larger false
+        stress than one of the volume does. A cubic cell has no shape to find.
+        """
+        if self.kind != "a metal" or self._atoms >= _SHAPELY or not self._extended.all():
+            return 1.0
+        is_cubic = len(lattice_rotations(self.system.structure.cell, (True,) * 3)) == 48
+        return 1.0 if is_cubic else max(self._atoms, 2) / _SHAPELY
 
     def mesh(self, accuracy: str) -> KMesh:
         """Return the coarsest mesh with Γ and even spacings whose error is allowed."""
