@@ -1,55 +1,57 @@
-"""Whether a change slows plain jobs: python -m validation.overhead OLD_COMMIT NEW_COMMIT
+"""Whether a change slows the jobs that name their settings: python -m validation.overhead OLD_CHECKOUT [NAME ...]
 
-Each commit runs each job as a new process, in turns. The least processor time counts, after a run that compiles.
+That checkout and this one run each job as a new process on two threads, in turns. The least time counts, so a first
+turn may compile. This one runs it without the correction of the energy, as the benchmarks do, and with it.
+The water is CP2K's benchmark, in the folder structures of ALBDFT_SHARED.
 """
 
 import os
-import resource
 import subprocess
 import sys
-import tempfile
+import time
 from functools import partial
 from pathlib import Path
 
+from validation.codes import CORES, scratch
 from validation.records import Records
 from validation.references import DATA
 
 ROOT = Path(__file__).parents[1]
-JOBS = {
-    "Si8, planewaves": ["si8.extxyz", "--accuracy", "md", "--basis", "planewaves"],
-    "Si2, 4x4x4 k-points": ["si2_primitive.extxyz", "--xc", "pbe", "--kpts", "4", "4", "4", "--kpts-gamma"],
-    "Si32 wire, optimised": ["si32_wire.extxyz", "--accuracy", "md", "--basis", "optimised"],
+STRUCTURES = Path(os.environ.get("ALBDFT_SHARED", ""), "structures").absolute()
+_COMMON = "--kpts 1 1 1 --smearing 0.1 --electrostatics periodic --xc lda"
+_PAPER = "--basis adaptive --accuracy tight --ecut 20Ha --partition 1 1 6 --buffer 6.8bohr --basis-per-atom 15"
+JOBS = {  # the structure, its options, and the turns
+    "Si8, planewaves": (DATA / "si8.extxyz", "--accuracy md --basis planewaves", 5),
+    "Si2, 4x4x4 k-points": (DATA / "si2_primitive.extxyz", "--kpts 4 4 4 --kpts-gamma", 5),
+    "Si32 wire, the paper's": (DATA / "si32_wire.extxyz", f"{_PAPER} --penalty 20 --smearing 0.01Ha", 2),
+    "Si64": (DATA / "si8.extxyz", "--repeat 2 2 2 --accuracy md", 3),
+    "Si216": (DATA / "si8.extxyz", "--repeat 3 3 3 --accuracy md", 2),
+    "water64_cp2k": (STRUCTURES / "water64_cp2k.extxyz", "--accuracy md --xc pbe --pseudopotentials spms", 2),
 }
-_TURNS = 7
 
 
-def _seconds(checkout: Path, job: list[str]) -> float:
-    structure, *options = job
-    command = [sys.executable, "-m", "albdft", "scf", str(DATA / structure), *options, "--out", "run", "--overwrite"]
-    before = resource.getrusage(resource.RUSAGE_CHILDREN)
-    environment = os.environ | {"PYTHONPATH": str(checkout / "src"), "OMP_NUM_THREADS": "1"}
-    subprocess.run([*command, "--quiet"], cwd=checkout, env=environment, check=True)
-    after = resource.getrusage(resource.RUSAGE_CHILDREN)
-    return after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime
+def _seconds(checkout: Path, structure: Path, options: str) -> float:
+    command = [sys.executable, "-m", "albdft", "scf", str(structure), *f"{_COMMON} {options} --quiet".split()]
+    environment = os.environ | {"PYTHONPATH": str(checkout / "src"), "OMP_NUM_THREADS": str(CORES)}
+    with scratch() as folder:
+        start = time.perf_counter()
+        subprocess.run(command, cwd=folder, env=environment, check=True, capture_output=True)
+        return time.perf_counter() - start
 
 
-def _compare(checkouts: list[Path], job: list[str]) -> dict[str, float]:
-    _, *turns = ([_seconds(checkout, job) for checkout in checkouts] for _ in range(1 + _TURNS))
-    old, new = map(min, zip(*turns, strict=True))
-    return {"old_seconds": round(old, 3), "new_seconds": round(new, 3)}
+def _compare(old: Path, structure: Path, options: str, turns: int) -> dict[str, float | str]:
+    runs = {"old": (old, ""), "new": (ROOT, "--no-energy-correction"), "corrected": (ROOT, "")}
+    times = [[_seconds(root, structure, f"{options} {more}") for root, more in runs.values()] for _ in range(turns)]
+    least = {f"{name}_seconds": round(min(each), 2) for name, *each in zip(runs, *times, strict=True)}
+    commit = subprocess.check_output(["git", "log", "-1", "--format=%h"], cwd=old, text=True).strip()
+    return {"old_commit": commit, **least}
 
 
 def main() -> None:
     records = Records(Path(__file__).parent / "results" / "overhead.json")
-    old, new = sys.argv[1:]
-    with tempfile.TemporaryDirectory() as scratch:
-        checkouts = [Path(scratch, "old"), Path(scratch, "new")]
-        for commit, checkout in zip((old, new), checkouts, strict=True):
-            checkout.mkdir()
-            files = subprocess.run(["git", "archive", commit, "src"], cwd=ROOT, capture_output=True, check=True).stdout
-            subprocess.run(["tar", "-x"], cwd=checkout, input=files, check=True)
-        for name, job in JOBS.items():
-            records.get(f"{name}, {old} to {new}", partial(_compare, checkouts, job))
+    old, *names = sys.argv[1:]
+    for name in names or JOBS:
+        records.get(name, partial(_compare, Path(old).absolute(), *JOBS[name]))
 
 
 if __name__ == "__main__":

@@ -19,7 +19,8 @@ DATA = Path(__file__).parents[1] / "tests" / "data"
 SPMS = Path(os.environ.get("ALBDFT_SHARED", ""), "pseudo", "spms-v1.0-pbe-upf").absolute()
 Result = tuple[float, np.ndarray]  # free energy and forces, in eV and Å
 
-# The physics of the paper and of the stored references. A case states where its own differs.
+# The physics of the paper and of the stored references, and the energy of the basis itself.
+# A case states where its own differs.
 PINNED = {
     "xc": "lda",
     "pseudopotentials": "gth",
@@ -27,8 +28,10 @@ PINNED = {
     "smearing": 0.1,
     "electrostatics": "periodic",
     "moments": {},
+    "energy_correction": False,
 }
 PINNED_OPTIONS = "--xc lda --pseudopotentials gth --kpts 1 1 1 --smearing 0.1 --electrostatics periodic --moments none"
+PINNED_OPTIONS += " --no-energy-correction"
 
 
 def pinned_keywords(keywords: Mapping[str, Any]) -> dict[str, Any]:

@@ -34,7 +34,7 @@ MPIEXEC = Path(sys.executable).with_name("mpiexec")
 ENVIRONMENT = os.environ | {"PYTHONPATH": str(Path(__file__).parents[2]), "MPIR_CVAR_ENABLE_HEAVY_YIELD": "1"}
 PINNED = PINNED_OPTIONS.split()
 SMALL = f"{PINNED_OPTIONS} --accuracy md --ecut 4Ha --smearing 0.3 --partition 1 1 3 --solver iterative".split()
-SMALL += ["--scf-tolerance", "2e-5"]
+SMALL += ["--scf-tolerance", "2e-5", "--energy-correction"]
 
 
 def command(ranks, *arguments):

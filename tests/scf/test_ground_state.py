@@ -134,8 +134,8 @@ def test_rotation_reflection_reordering_and_atoms_far_outside(seed, handedness, 
     ("basis", "energy"), [({"basis": "adaptive"}, 1e-8), ({"basis": "optimised", "scf_tolerance": 1e-6}, 3e-7)], ids=str
 )
 def test_all_solvers_agree(basis, energy):
-    """The pole solver gives empty states no weight, so its optimised basis and correction are not quite the same."""
-    keywords = basis | {"partition": (1, 1, 2), "accuracy": "tight", "energy_correction": False}
+    """The pole solver gives empty states no weight, so its optimised basis is not quite the same."""
+    keywords = basis | {"partition": (1, 1, 2), "accuracy": "tight"}
     dense = solve(silicon(), solver="dense", **keywords)
     for name in ("iterative", "poles"):
         assert_agree(solve(silicon(), solver=name, **keywords), dense, energy, 2e-6)

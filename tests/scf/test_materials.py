@@ -43,9 +43,8 @@ def test_stress_matches_abinit():
 
 
 def test_a_k_mesh_equals_the_supercell():
-    """The correction is left out, because it comes from random probes."""
     cell = silicon((1, 1, 1))
-    keywords = COARSE | {"scf_tolerance": 1e-6, "basis_per_atom": 20, "energy_correction": False}
+    keywords = COARSE | {"scf_tolerance": 1e-6, "basis_per_atom": 20}
     energy, forces = solve(cell, kpts=(1, 1, 3), **keywords)
     supercell = solve(cell.repeat((1, 1, 3)), partition=(1, 1, 3), **keywords)
     assert_agree((3 * energy, np.tile(forces, (3, 1))), supercell, 1e-8, 1e-5)

@@ -187,7 +187,7 @@ def test_a_skew_cell_that_shrinks_gets_a_larger_penalty():
 @pytest.mark.filterwarnings("ignore::albdft.AccuracyWarning")
 def test_a_check_finds_a_basis_that_has_fallen_behind_and_mends_it(monkeypatch):
     atoms = silicon()
-    atoms.calc = pinned(**SPLIT, energy_correction=False)
+    atoms.calc = pinned(**SPLIT)
     atoms.get_forces()
     step = np.random.default_rng(0).normal(scale=0.015, size=(4, 3))
 
@@ -207,7 +207,7 @@ def test_a_check_finds_a_basis_that_has_fallen_behind_and_mends_it(monkeypatch):
             advance()
     assert "checked_force_error" in atoms.calc.summary()
     assert len(atoms.calc.export_state()["positions"]) == 1
-    assert_agree(advance(), solve(atoms, **SPLIT, energy_correction=False), 2e-5, 5e-4)
+    assert_agree(advance(), solve(atoms, **SPLIT), 2e-5, 5e-4)
 
 
 def test_dynamics_conserves_energy_with_negative_occupations():

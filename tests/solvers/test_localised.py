@@ -151,7 +151,7 @@ def test_a_state_that_falls_below_the_occupied_ones_is_found(solver):
 
 def moving_row(log, **keywords):
     atoms = hydrogen_row()
-    atoms.calc = pinned(**HYDROGEN_ROW, log=log, energy_correction=False, **keywords)
+    atoms.calc = pinned(**HYDROGEN_ROW, log=log, **keywords)
     results = []
     for seed in 2, 3:
         results.append((atoms.get_potential_energy(), atoms.get_forces()))

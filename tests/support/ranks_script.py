@@ -51,7 +51,7 @@ CASES = {
 def calculate(folder, *names):
     for name in names:
         atoms = silicon()
-        atoms.calc = pinned(**SMALL | CASES[name])
+        atoms.calc = pinned(**SMALL | CASES[name], energy_correction=True)
         BFGS(atoms, logfile=folder / f"{name}.log").run(steps=1)
         atoms.get_stress()
         atoms.info |= {key: atoms.calc.summary()[key] for key in ("force_error_parts", "basis_sizes")}
@@ -62,14 +62,14 @@ def calculate(folder, *names):
 
 
 def take_shortcuts(folder):
-    """The three elements of the silicon leave a fourth rank idle. Other orbitals would give other probes."""
+    """The three elements of the silicon leave a fourth rank idle."""
     with pytest.MonkeyPatch.context() as patch:
         allow_shortcuts(patch)
         for name, atoms, keywords in (
             ("si", silicon(), SMALL | {"scf_tolerance": 1e-4}),
             ("hydrogen", hydrogen_row(), HYDROGEN_ROW),
         ):
-            atoms.calc = pinned(**keywords | {"log": folder / f"{name}.log", "energy_correction": False})
+            atoms.calc = pinned(**keywords | {"log": folder / f"{name}.log"})
             atoms.get_forces()
             ase.io.write(folder / f"{name}.traj", atoms)
 

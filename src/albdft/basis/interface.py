@@ -12,6 +12,7 @@ from albdft.dg.matrix import DensityMatrix
 from albdft.dg.operators import Operators
 from albdft.grids.discretization import Discretization
 from albdft.grids.uniform import UniformGrid
+from albdft.model.atom import pseudo_atom
 from albdft.model.occupations import Occupations
 from albdft.model.orbitals import Shells
 from albdft.model.system import System
@@ -93,6 +94,13 @@ class MissingEnergy(NamedTuple):
 
     energy: float
     doubt: float
+
+    @classmethod
+    def of_free_atoms(cls, system: System, cutoff: float) -> "MissingEnergy":
+        """Return what a cutoff costs the free atoms."""
+        pseudos = system.pseudopotentials
+        species = system.structure.species.items()
+        return cls(sum(len(atoms) * pseudo_atom(pseudos[s]).energy_error(cutoff) for s, atoms in species), doubt=1.0)
 
 
 class LocalBands(NamedTuple):

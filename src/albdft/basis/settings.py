@@ -37,6 +37,7 @@ class Settings:
     settled_cell: tuple[float, ...] = ()  # for which they were chosen; a strained one keeps its numbers of points
     soft_edge: float = 0.0  # the share of the cutoff, below it and above, over which planewaves fade out
     may_localise: bool = False  # whether the iterative solver may cut off the orbitals of an insulator
+    measures_energy: bool = True  # whether the energy that the basis misses is found in a finer space, or only guessed
 
     @property
     def has_faces(self) -> bool:

@@ -70,7 +70,7 @@ def column_history(
 
 def settings_to_arrays(settings: Settings) -> State:
     values = asdict(settings) | {"solver": _SOLVERS.index(settings.solver), "basis": _BASES.index(settings.basis)}
-    del values["may_localise"]  # It comes with the `aims`.
+    del values["may_localise"], values["measures_energy"]  # They come with the `aims`.
     arrays = {name: np.array(value) for name, value in values.items() if value is not None}
     return {"format": np.array(STATE_FORMAT)} | under("settings", arrays)
 

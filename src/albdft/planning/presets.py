@@ -71,4 +71,5 @@ class Request:
             "max_iterations": self.max_iterations,
             "force_error": PRESETS[self.accuracy].force_error,
             "may_localise": self.solver == "auto",
+            "measures_energy": self.energy_correction,
         }

@@ -20,7 +20,6 @@ from albdft.basis.stored import State, Stored, section, under
 from albdft.dg.jumps import Jumps
 from albdft.dg.operators import Operators
 from albdft.grids.discretization import Discretization, wave_discretization
-from albdft.model.atom import pseudo_atom
 from albdft.model.system import System
 from albdft.parallel.communicator import Communicator
 from albdft.parallel.monitor import Monitor
@@ -170,11 +169,8 @@ class AdaptiveBasis:
         )
 
     def missing_energy(self, outcome: Outcome) -> MissingEnergy:
-        """Return what the cutoff costs the free atoms. What the jumps cost is of the same order, and is not known."""
-        pseudos = self._system.pseudopotentials
-        species = self._system.structure.species.items()
-        cost = sum(len(atoms) * pseudo_atom(pseudos[s]).energy_error(self._settings.cutoff) for s, atoms in species)
-        return MissingEnergy(cost, doubt=1.0)
+        """What the jumps cost is of the order of what the cutoff does, and is not known."""
+        return MissingEnergy.of_free_atoms(self._system, self._settings.cutoff)
 
     def _grow(self, factors: np.ndarray) -> bool:
         """Enlarge the basis of every spin, and return whether any could grow."""

@@ -333,7 +333,8 @@ class OptimisedBasis:
         return sum(int(operators.sizes.sum()) for operators in self.operators)
 
     def missing_energy(self, outcome: Outcome) -> MissingEnergy:
-        if not isinstance(outcome.occupied.channels[0], OrbitalDensityMatrix):  # Probes are made of orbitals.
+        has_orbitals = isinstance(outcome.occupied.channels[0], OrbitalDensityMatrix)  # Probes are made of them.
+        if not (has_orbitals and self._settings.measures_energy):
             return MissingEnergy(float(self._dropped_energies.sum()), doubt=1.0)
         if self._size not in self._gains:
             self._in_finer_space(outcome, None, with_energy=True)
@@ -342,7 +343,8 @@ class OptimisedBasis:
     def estimate(self, outcome: Outcome, terms: LocalTerms) -> Estimate:
         is_outdated = self._their_age >= _GEOMETRIES_PER_ESTIMATE and not self._is_following
         if is_outdated or not self._space_errors:
-            self._space_errors = self._in_finer_space(outcome, terms, with_energy=not self._space_errors).force_errors
+            with_energy = self._settings.measures_energy and not self._space_errors
+            self._space_errors = self._in_finer_space(outcome, terms, with_energy).force_errors
             self._their_age = 0
         partition = self.discretization.partition
         dropped = size_errors(self._system, partition, self._dropped_energies, self._electrons)

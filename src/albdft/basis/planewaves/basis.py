@@ -238,6 +238,8 @@ class PlanewaveBasis:
 
     def missing_energy(self, outcome: Outcome) -> MissingEnergy:
         system = self._system
+        if not self._settings.measures_energy:
+            return MissingEnergy.of_free_atoms(system, self._settings.cutoff)
         cell = system.structure.cell
         settings = replace(self._settings, cutoff=finer.FINER_CUTOFF * self._settings.cutoff, soft_edge=0.0)
         points = WavePoints(self.grid, point_counts(cell, settings.cutoff, finer.FINER_OVERSAMPLING))
