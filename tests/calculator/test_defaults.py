@@ -3,7 +3,6 @@
 import io
 import pickle
 
-import numpy as np
 import pytest
 from ase import Atoms
 from ase.build import bulk, fcc111, molecule
@@ -119,12 +118,9 @@ def test_other_systems_pay_nothing_for_spin(atoms):
 
 
 def test_solid_neon_has_the_volume_of_converged_planewaves():
-    """pw.x has 24.31 Å³ at 70 Ha. These energies differ by only 0.1 meV."""
-    volumes = np.array([23.7, 24.3, 24.9])
-    calculator = ALBDFT()
-    energies = [calculator.get_potential_energy(bulk("Ne", "fcc", a=(4 * volume) ** (1 / 3))) for volume in volumes]
-    curvature, slope, _ = np.polyfit(volumes, energies, 2)
-    assert -slope / (2 * curvature) == pytest.approx(24.31, rel=0.003)
+    """pw.x has 24.31 Å³ at 70 Ha. The bound is the pressure that changes that by 0.2%."""
+    neon = solved(bulk("Ne", "fcc", a=(4 * 24.31) ** (1 / 3)))
+    assert abs(neon.get_stress()[0]) < 0.0025 * GPa
 
 
 def test_an_oxide_is_affordable():
