@@ -245,7 +245,7 @@ def test_a_compressed_file_is_read(tmp_path):
     (tmp_path / "Si.hgh.gz").write_bytes(gzip.compress(HGH.encode()))
     assert_is_silicon(chosen_pseudopotential("Si", "lda", str(tmp_path)))
     (tmp_path / "cut.gz").write_bytes(gzip.compress(HGH.encode())[:-9])
-    with pytest.raises(InputError, match="binary or damaged"):
+    with pytest.raises(InputError, match="damaged or cut short"):
         read_pseudopotential(tmp_path / "cut.gz", "Si")
 
 

@@ -19,6 +19,7 @@ from albdft.solvers.base import OrbitalDensityMatrix
 
 DOUBT = 0.25  # of the gain
 _PROBES = 8
+_CHECKED_STEPS = 2  # of descent
 _LONGEST_STEP = 2.0  # times K r; H - ε may be flat along it, for it is negative on the states below ε
 _NO_CHARGE = 1e-6
 _DEGENERATE = 2e-3  # Hartree; levels this close may be mixed by the solver
@@ -134,11 +135,14 @@ class Measurement:
             smoothed = parallel_dict(lambda k: preconditioner.smooth(k, residuals[k]), bases)
             return float(preconditioner.join(smoothed).sum())
 
-        first_slope = slope()
+        gain = first_order
         steps = columns
-        parallel_dict(lambda k: preconditioner.finish(k, residuals[k], steps[k]), bases)
-        images = _images(gradient, steps)
-        length = first_slope / max(_inner(finer, steps, images), first_slope / _LONGEST_STEP, 1e-300)
-        for k in bases:
-            residuals[k] -= length * images.pop(k)
-        return first_order + length * first_slope + slope()  # The second step is not checked.
+        for _ in range(_CHECKED_STEPS):
+            descent = slope()
+            parallel_dict(lambda k: preconditioner.finish(k, residuals[k], steps[k]), bases)
+            images = _images(gradient, steps)
+            length = descent / max(_inner(finer, steps, images), descent / _LONGEST_STEP, 1e-300)
+            for k in bases:
+                residuals[k] -= length * images.pop(k)
+            gain += length * descent
+        return gain + slope()  # The last step is not checked.

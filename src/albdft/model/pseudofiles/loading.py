@@ -77,8 +77,10 @@ def _text(path: Path) -> str:
     """Return the text of a file, which may be compressed with gzip."""
     data = read_bytes(path)
     if data.startswith(b"\x1f\x8b"):
-        with suppress(OSError, EOFError, zlib.error):
+        try:
             data = gzip.decompress(data)
+        except (OSError, EOFError, zlib.error) as error:
+            raise InputError(f"cannot decompress {path}: it is damaged or cut short") from error
     text = decode(data)
     if text is None or not text.strip():
         raise InputError(f"cannot use {path}: {NOT_UTF_8 if text is None else 'it is empty'}")
