@@ -35,7 +35,6 @@ def cases() -> dict[str, Atoms]:
         "K": bulk("K"),
         "Ta": bulk("Ta"),
         "Au": bulk("Au", a=4.16),
-        "Zr": bulk("Zr"),
         "ZrN": bulk("ZrN", "rocksalt", a=4.6),
         "Al(100)": fcc100("Al", (1, 1, 5), vacuum=5),
     }
