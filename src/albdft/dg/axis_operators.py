@@ -4,24 +4,28 @@ Its χ diagonalise each axis's part, with the element's own share of the faces. 
 skew cell, and the couplings through the faces, which see a function only through its traces.
 """
 
+from copy import copy
 from itertools import combinations
 from math import prod
 
 import numpy as np
 
+from albdft.dg import face_kernels
 from albdft.dg.kinetic import face_penalties
-from albdft.grids import column_kernels
 from albdft.grids.discretization import Discretization
-from albdft.grids.separable import along_axis
+from albdft.parallel.thin import thin
 
 # A trace is [value or flux, χχ of the face, function]. The flux is that of the derivative across the face alone.
 Traces = dict[int, tuple[np.ndarray, np.ndarray]]  # at t = 0 and t = 1, for each split axis
+Turns = tuple[np.ndarray, ...]  # a matrix for t = 0 and for t = 1 of each split axis in turn, in C order
+
+_NEARLY_RIGHT = 0.02  # a cosine
 
 
 def turned(trace: np.ndarray, matrix: np.ndarray) -> np.ndarray:
     """The traces of combinations of the functions."""
     flat = trace.reshape(2 * trace.shape[1], trace.shape[2])
-    return (flat @ matrix).reshape(2, trace.shape[1], matrix.shape[1])
+    return thin(flat, matrix).reshape(2, trace.shape[1], matrix.shape[1])
 
 
 class AxisOperators:
@@ -48,52 +52,81 @@ class AxisOperators:
         }
         self.derivatives: list[np.ndarray] = [axis.derivative.astype(dtype) for axis in axes]
         self._skew_pairs = [pair for pair in combinations(range(3), 2) if metric[pair]]
+        self._ones = np.ones_like(self.diagonal)
+        self._no_trace = np.zeros((2, 0, 0), dtype)
+        self._ends = tuple(self.upper_ends.get(i, np.zeros((2, 0), dtype)) for i in range(3))
+        self._loading_ends = tuple(
+            np.array([[-self.face_penalties[i], 0.25], [-0.25, 0]], dtype) @ ends for i, ends in enumerate(self._ends)
+        )
+
+    def squared_up(self) -> "AxisOperators":
+        """Return the operator without the cross terms of angles that are nearly right."""
+        other = copy(self)
+        lengths = np.sqrt(self.metric.diagonal())
+        other._skew_pairs = [
+            (i, j) for i, j in self._skew_pairs if abs(self.metric[i, j]) > _NEARLY_RIGHT * lengths[i] * lengths[j]
+        ]
+        return other
 
     def _lines(self, columns: np.ndarray, axis: int) -> np.ndarray:
         """Return a view of the columns as [before, χ, after], with the χ of this axis in the middle."""
         return columns.reshape(prod(self.box[:axis]), self.box[axis], -1)
 
-    def traces(self, columns: np.ndarray) -> Traces:
-        """Return the value and the flux of each column on all faces of the element."""
-        found = {}
-        for axis, upper_end in self.upper_ends.items():
-            both = column_kernels.traces(upper_end, self._lines(columns, axis))
-            lower, upper = both.reshape(2, 2, -1, columns.shape[1])
-            found[axis] = lower, upper
-        return found
+    def traces(self, columns: np.ndarray, scales: np.ndarray | None = None) -> Traces:
+        """Return the value and the flux of each column on all faces of the element. Each row may have a scale."""
+        found = face_kernels.traces(self._ends, self.box, self._ones if scales is None else scales, columns)
+        return {axis: (found[axis][0], found[axis][1]) for axis in self.split_axes}
 
-    def add_lifted(self, loads: Traces, out: np.ndarray) -> None:
-        """Add the transpose of `traces`, applied to the loads, to `out`."""
-        for axis, ends in loads.items():
-            lines = self._lines(out, axis)
-            lower, upper = (load.reshape(2, len(lines), -1) for load in ends)
-            column_kernels.add_lifted(self.upper_ends[axis], lower, upper, lines)
+    def loads(self, columns: np.ndarray) -> Traces:
+        """Return what the columns put `across` all faces."""
+        found = face_kernels.traces(self._loading_ends, self.box, self._ones, columns)
+        return {i: (self._with_slopes(i, found[i][0]), self._with_slopes(i, found[i][1])) for i in self.split_axes}
 
-    def add_own(self, columns: np.ndarray, shifts: np.ndarray, out: np.ndarray) -> None:
-        """Add the element's diagonal block of T, less a shift for each function, applied to the columns, to `out`."""
-        column_kernels.add_diagonal(self.diagonal, shifts, columns, out)
-        boxes = columns.reshape(*self.box, -1)
+    def _sides(self, traces: Traces) -> tuple[np.ndarray, ...]:
+        none = self._no_trace, self._no_trace
+        return *traces.get(0, none), *traces.get(1, none), *traces.get(2, none)
+
+    def turned(self, traces: Traces, turns: Turns) -> Traces:
+        """Return the traces of other combinations of the functions on each side."""
+        sides = sum(traces.values(), ())
+        out = tuple(np.empty((2, a.shape[1], b.shape[1]), a.dtype) for a, b in zip(sides, turns, strict=True))
+        face_kernels.turn(sides, turns, out)
+        return dict(zip(traces, zip(out[::2], out[1::2], strict=True), strict=True))
+
+    def lifted(
+        self, loads: Traces, base: np.ndarray, scales: np.ndarray, ratio: float, other: np.ndarray
+    ) -> np.ndarray:
+        """Return scales[row] (base + the transpose of `traces` on the loads) + ratio × other."""
+        out = np.empty_like(base)
+        shifts = np.full(base.shape[1], 1 - ratio, base.dtype)
+        face_kernels.lift(self._ends, self.box, self._sides(loads), scales, base, self._ones, shifts, other, out)
+        return out
+
+    def add_image(self, columns: np.ndarray, shifts: np.ndarray, loads: Traces, out: np.ndarray) -> None:
+        """Add the element's diagonal block of T less a shift for each function, and the loads on its faces, to `out`."""
+        face_kernels.lift(
+            self._ends, self.box, self._sides(loads), self._ones, out, self.diagonal, shifts, columns, out
+        )
         for i, j in self._skew_pairs:
-            first = self.derivatives[i] * float(self.metric[i, j] / 2)
+            first = self.derivatives[i] * float(-self.metric[i, j] / 2)
             second = self.derivatives[j]
             for left, right in ((first, second), (first.T, second.T)):
-                out -= along_axis(left, along_axis(right, boxes, j), i).reshape(out.shape)
+                thin(left, self._lines(thin(right, self._lines(columns, j)), i), onto=out)
 
     def across(self, axis: int, trace: np.ndarray, from_upper: bool) -> np.ndarray:
         """Return the load that a trace puts on the element on the other side of its face.
 
         It has -α [u][v] and the flux terms.
         """
-        sign = 1 if from_upper else -1
-        value, flux = trace
-        load = np.empty_like(trace)
-        np.multiply(value, -self.face_penalties[axis], out=load[0])
-        load[0] -= sign / 4 * flux
-        np.multiply(value, sign / 4, out=load[1])
-        tangents = [i for i in range(3) if i != axis]
-        for place, i in enumerate(tangents):
-            if self.metric[axis, i]:
-                odd_part = (self.derivatives[i] - self.derivatives[i].T) * float(sign * self.metric[axis, i] / 4)
-                sheets = value.reshape(self.box[tangents[0]], self.box[tangents[1]], -1)
-                load[0] -= along_axis(odd_part, sheets, place).reshape(value.shape)
+        quarter = 0.25 if from_upper else -0.25
+        mixing = np.array([[-self.face_penalties[axis], -quarter], [quarter, 0]], trace.dtype)
+        return self._with_slopes(axis, thin(mixing, trace.reshape(2, -1)).reshape(trace.shape))
+
+    def _with_slopes(self, axis: int, load: np.ndarray) -> np.ndarray:
+        """Add the flux that comes from slopes along a face of a skew cell. The load's second part is the value ÷ ±4."""
+        for pair in (pair for pair in self._skew_pairs if axis in pair):
+            along = sum(pair) - axis
+            other = 3 - sum(pair)
+            odd_part = (self.derivatives[along].T - self.derivatives[along]) * float(self.metric[pair])
+            thin(odd_part, load[1].reshape(self.box[other] if other < along else 1, self.box[along], -1), onto=load[0])
         return load

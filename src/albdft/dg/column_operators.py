@@ -12,7 +12,8 @@ from albdft.dg.tau_operators import TauOperators
 from albdft.grids.discretization import Discretization
 from albdft.parallel.monitor import Monitor
 from albdft.parallel.ownership import Face, Ownership
-from albdft.parallel.threads import parallel_dict, product
+from albdft.parallel.thin import thin
+from albdft.parallel.threads import parallel_dict
 from albdft.terms.interface import Fields
 from albdft.terms.nonlocal_potential import NonlocalPotential
 
@@ -39,6 +40,10 @@ class ColumnOperators(Operators):
         """Return none. `_blocks` finds them, in one product with the potential."""
         return {}, {}
 
+    def projections_on(self, projectors: NonlocalPotential) -> dict[int, np.ndarray] | None:
+        """Return the overlaps with these projectors if they are known. Those of exact exchange may have changed."""
+        return self._fixed_part.projections if projectors is self._projectors and not projectors.exchange else None
+
     def _hamiltonian(self, potential: Fields) -> ElementHamiltonian:
         return ElementHamiltonian(self._discretization, self._ownership, self._axis_operators, potential)
 
@@ -50,7 +55,7 @@ class ColumnOperators(Operators):
 
     def _blocks(self, potential: Fields) -> tuple[dict[int, np.ndarray], dict[Face, np.ndarray]]:
         def block(k: int) -> np.ndarray:
-            found = product(self._columns[k].T, hamiltonian.own_images(k, self._columns[k]))
+            found = thin(self._columns[k].T, hamiltonian.own_images(k, self._columns[k]))
             return (found + found.T).astype(float) / 2
 
         def coupling(face: Face) -> np.ndarray:
@@ -75,7 +80,7 @@ class ColumnOperators(Operators):
         def add_element(k: int) -> None:
             block = matrix.diagonal(k)
             for sign, natural in self._naturals(block, is_signed):
-                at_nodes[k] += sign * operators.inside(product(self._columns[k], natural.T))
+                at_nodes[k] += sign * operators.inside(thin(self._columns[k], natural.T))
             for axis, (lower, upper) in traces[k].items():
                 face = upper_faces[k, axis]
                 load = turned(
@@ -90,7 +95,7 @@ class ColumnOperators(Operators):
             return discretization.transfer_with_faces.from_own_nodes(at_nodes, self._ownership)
 
     def _charges(self, element: int, natural: np.ndarray) -> np.ndarray:
-        return self._discretization.quadrature.sum_of_column_squares(product(self._columns[element], natural.T))
+        return self._discretization.quadrature.sum_of_column_squares(thin(self._columns[element], natural.T))
 
     def pulay_work(self, matrix: DensityMatrix, potential: Fields, change_of: Callable[[int], np.ndarray]) -> float:
         """Return the change of Tr P H, to first order in that of each element's functions. Every rank must call it.
@@ -108,7 +113,7 @@ class ColumnOperators(Operators):
             change = change_of(k)
             traces[k] = kinetic.traces(self._columns[k]), kinetic.traces(change)
             images = hamiltonian.own_images(k, self._columns[k])
-            local = np.vdot(precise.diagonal(k), change.T @ images)
+            local = np.vdot(precise.diagonal(k), thin(change.T, images))
             return float(local + np.vdot(projectors.coupled(k, projected[k]), projectors.overlaps(k, change)))
 
         work = sum(parallel_dict(inside, self._own).values())

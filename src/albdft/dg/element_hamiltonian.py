@@ -6,6 +6,7 @@ from albdft.dg.axis_operators import AxisOperators, Traces
 from albdft.dg.tau_operators import TauField, TauOperators
 from albdft.grids.discretization import Discretization
 from albdft.parallel.ownership import Face, Ownership
+from albdft.parallel.thin import thin
 from albdft.parallel.threads import parallel_dict
 from albdft.terms.interface import Fields
 
@@ -30,12 +31,11 @@ class ElementHamiltonian:
         self, element: int, columns: np.ndarray, shifts: np.ndarray, beyond: Traces | None, out: np.ndarray
     ) -> None:
         """Add the image of each column, less its shift times itself, to `out`. T's loads come from `beyond`."""
-        self._kinetic.add_own(columns, shifts, out)
         if self._on_tau:
-            self._tau.add_product(self._local[element], self._on_tau[element], columns, beyond, out)
-            return
-        self._quadrature.add_product(self._local[element], columns, out)
-        self._kinetic.add_lifted(beyond or {}, out)
+            beyond = self._tau.add_product(self._local[element], self._on_tau[element], columns, beyond, out)
+        else:
+            self._quadrature.add_product(self._local[element], columns, out)
+        self._kinetic.add_image(columns, shifts, beyond or {}, out)
 
     def own_images(self, element: int, columns: np.ndarray) -> np.ndarray:
         """Return the element's diagonal block, applied to the columns."""
@@ -48,4 +48,4 @@ class ElementHamiltonian:
         load = self._kinetic.across(face.axis, upper, from_upper=True)
         if self._on_tau:
             load += self._tau.weighted_load(self._on_tau[face.lower], face.axis, 1, None, load)
-        return lower.reshape(-1, lower.shape[2]).T @ load.reshape(-1, load.shape[2])
+        return thin(lower.reshape(-1, lower.shape[2]).T, load.reshape(-1, load.shape[2]))

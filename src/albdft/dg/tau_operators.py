@@ -72,15 +72,18 @@ class TauOperators:
 
     def add_product(
         self, local: np.ndarray, field: TauField, columns: np.ndarray, beyond: Traces | None, out: np.ndarray
-    ) -> None:
-        """Add the images of the operator, of a local potential and of T's loads from `beyond` the faces to `out`."""
+    ) -> Traces:
+        """Add the images of the operator and of a local potential to `out`, but for the loads that it returns.
+
+        Those include T's from `beyond` the faces.
+        """
         self.slopes.add_product(self._metric, local, field.inside, columns, out)
         loads = {}
         for axis, traces in self._kinetic.traces(columns).items():
             sides = zip(traces, beyond[axis] if beyond else (None, None), strict=True)
             lower, upper = (self.weighted_load(field, axis, end, *side) for end, side in enumerate(sides))
             loads[axis] = (lower + beyond[axis][0], upper + beyond[axis][1]) if beyond else (lower, upper)
-        self._kinetic.add_lifted(loads, out)
+        return loads
 
     def sheet(self, axis: int, end: int, trace: np.ndarray, own: np.ndarray, beyond: np.ndarray | None) -> np.ndarray:
         """Return an element's part of the sheet on a face, at its nodes.

@@ -73,6 +73,10 @@ class Axis(ABC):
         """√w dχ/dt."""
         return np.sqrt(self.weights)[:, None] * self.slopes(self.nodes)
 
+    def with_fewest_nodes(self) -> "Axis":
+        """Return the same χ with as many nodes, where there is such a rule."""
+        return self
+
     def smooth_functions(self) -> np.ndarray:
         """Return orthonormal combinations of χ, as columns, that suit a smooth function with any face values."""
         return np.eye(self.size)
@@ -119,6 +123,9 @@ class PeriodicAxis(WaveAxis):
 
     def _orthonormal_expansion(self, t: np.ndarray, w: np.ndarray) -> np.ndarray:
         return np.eye(2 * len(self.frequencies))
+
+    def with_fewest_nodes(self) -> Axis:
+        return PeriodicAxis(len(self.frequencies) - 1, 1.0)
 
     def projected_waves(self, frequencies: np.ndarray) -> np.ndarray:
         is_resolved = np.abs(frequencies) < pi * (len(self.nodes) - 0.5)

@@ -8,7 +8,7 @@ from typing import Any
 import numba
 import numpy as np
 
-from albdft.grids.mirror_kernels import Plan, add_squares, along_x, along_y, along_z, regions, workspace
+from albdft.grids.mirror_kernels import Plan, add_squares, along_x, along_y, backward, forward, regions, workspace
 from albdft.parallel.lanes import (
     LANES_BYTES,
     accumulate,
@@ -26,27 +26,35 @@ from albdft.parallel.lanes import (
 Plans = tuple[Plan, ...]  # of the slope along each axis, and last of the value
 
 _kernel = numba.njit(nogil=True, cache=True, error_model="numpy")
-_vectorised = numba.njit(nogil=True, cache=True, error_model="numpy", fastmath=True)
 
 
 @_kernel
-def _take(columns: np.ndarray, first: int, work: np.ndarray) -> None:
-    """Copy the columns from `first` on into the lanes of the box. Lanes beyond the last column become zero."""
-    points, count = columns.shape
-    lanes = LANES_BYTES // columns.itemsize
-    for i in range(points):
-        store(work, i, load_from(columns, i * count + first, min(count - first, lanes)))
+def _take(plan: Plan, columns: np.ndarray, first: int, work: np.ndarray) -> None:
+    """Transform the columns from `first` on along z, line by line. Lanes beyond the last column become zero."""
+    rows, count = columns.shape
+    used = min(count - first, LANES_BYTES // columns.itemsize)
+    half, _, _, z_step, _ = regions(plan)
+    pairs = plan.functions[2]
+    matrix = plan.forward[2]
+    for line in range(rows // (2 * pairs)):
+        for i in range(2 * pairs):
+            store(work, i, load_from(columns, (2 * pairs * line + i) * count + first, used))
+        forward(work, matrix, pairs, (0, 1, pairs), (half + line, z_step, plan.points[2]))
 
 
 @_kernel
-def _give(work: np.ndarray, first: int, columns: np.ndarray) -> None:
-    """Add the lanes of the box to the columns from `first` on."""
-    points, count = columns.shape
-    lanes = LANES_BYTES // columns.itemsize
-    used = min(count - first, lanes)
-    for i in range(points):
-        at = i * count + first
-        store_to(columns, at, used, add(load_from(columns, at, used), load(work, i)))
+def _give(plan: Plan, work: np.ndarray, first: int, columns: np.ndarray) -> None:
+    """Add the transpose of `_take` to the columns."""
+    rows, count = columns.shape
+    used = min(count - first, LANES_BYTES // columns.itemsize)
+    half, _, _, z_step, _ = regions(plan)
+    pairs = plan.functions[2]
+    matrix = plan.backward[2]
+    for line in range(rows // (2 * pairs)):
+        backward(work, matrix, (0, 1, pairs), (half + line, z_step, plan.points[2]))
+        for i in range(2 * pairs):
+            at = (2 * pairs * line + i) * count + first
+            store_to(columns, at, used, add(load_from(columns, at, used), load(work, i)))
 
 
 @_kernel
@@ -56,8 +64,7 @@ def add_product(plan: Plan, field: np.ndarray, columns: np.ndarray, out: np.ndar
     area = 4 * plan.points[0] * plan.points[1]
     work = workspace(plan, columns, area)
     for first in range(0, columns.shape[1], LANES_BYTES // columns.itemsize):
-        _take(columns, first, work)
-        along_z(plan, work, True)
+        _take(plan, columns, first, work)
         for z in range(2 * plan.points[2]):
             along_y(plan, work, z, True)
             along_x(plan, work, sheet, True)
@@ -65,8 +72,7 @@ def add_product(plan: Plan, field: np.ndarray, columns: np.ndarray, out: np.ndar
                 store(work, sheet + i, times(load(work, sheet + i), broadcast(field, z * area + i)))
             along_x(plan, work, sheet, False)
             along_y(plan, work, z, False)
-        along_z(plan, work, False)
-        _give(work, first, out)
+        _give(plan, work, first, out)
 
 
 @_kernel
@@ -76,7 +82,7 @@ def sum_of_squares(plan: Plan, columns: np.ndarray) -> np.ndarray:
     work = workspace(plan, columns, area)
     squares = np.zeros((2 * plan.points[2], area))
     for first in range(0, columns.shape[1], LANES_BYTES // columns.itemsize):
-        _take(columns, first, work)
+        _take(plan, columns, first, work)
         add_squares(plan, work, squares)
     return squares
 
@@ -84,9 +90,8 @@ def sum_of_squares(plan: Plan, columns: np.ndarray) -> np.ndarray:
 @_kernel
 def _to_halves(plans: Plans, columns: np.ndarray, first: int, work: np.ndarray, of_z: np.ndarray) -> None:
     """Transform along z, to the values in `work` and to the slopes in `of_z`."""
-    for plan, target in ((plans[3], work), (plans[2], of_z)):
-        _take(columns, first, target)
-        along_z(plan, target, True)
+    _take(plans[3], columns, first, work)
+    _take(plans[2], columns, first, of_z)
 
 
 @_kernel
@@ -150,10 +155,8 @@ def add_slope_product(
             _copy(work, spare + z_step, plane, sheet - plane, True)
             along_y(plans[3], work, z, False)
             _copy(work, spare, half + z * z_step, z_step - 1, True)
-        along_z(plans[3], work, False)
-        along_z(plans[2], of_z, False)
-        _give(work, first, out)
-        _give(of_z, first, out)
+        _give(plans[3], work, first, out)
+        _give(plans[2], of_z, first, out)
 
 
 @_kernel
@@ -175,69 +178,3 @@ def slope_squares(plans: Plans, metric: np.ndarray, columns: np.ndarray) -> np.n
                     f = _fluxes(s, metric, z, y, x)
                     squares[z, y, x] += total(add(add(times(s[0], f[0]), times(s[1], f[1])), times(s[2], f[2])))
     return squares
-
-
-@_vectorised
-def traces(upper_end: np.ndarray, lines: np.ndarray) -> np.ndarray:
-    """Return the value and the flux of lines[before, χ, after] at t = 0 and then at t = 1, as [4, before, after].
-
-    `upper_end` holds the value and the flux of each χ at t = 1. Parity gives those at t = 0.
-    """
-    before, size, after = lines.shape
-    out = np.empty((4, before, after), lines.dtype)
-    for i in range(before):
-        for parity in range(2):
-            value = out[2 * parity, i]
-            flux = out[2 * parity + 1, i]
-            value[:] = 0
-            flux[:] = 0
-            for n in range(parity, size, 2):
-                line = lines[i, n]
-                v = upper_end[0, n]
-                f = upper_end[1, n]
-                for j in range(after):
-                    value[j] += v * line[j]
-                    flux[j] += f * line[j]
-        for kind, sign in enumerate((1, -1)):
-            even = out[kind, i]
-            odd = out[2 + kind, i]
-            factor = lines.dtype.type(sign)
-            for j in range(after):
-                even[j], odd[j] = factor * (even[j] - odd[j]), even[j] + odd[j]
-    return out
-
-
-@_vectorised
-def add_lifted(upper_end: np.ndarray, lower: np.ndarray, upper: np.ndarray, lines: np.ndarray) -> None:
-    """Add the transpose of `traces` to the lines. Each end has its loads as [2, before, after]."""
-    before, size, after = lines.shape
-    value = np.empty(after, lines.dtype)
-    flux = np.empty(after, lines.dtype)
-    for i in range(before):
-        for parity in range(2):
-            sign = lines.dtype.type(1 - 2 * parity)
-            for j in range(after):
-                value[j] = upper[0, i, j] + sign * lower[0, i, j]
-                flux[j] = upper[1, i, j] - sign * lower[1, i, j]
-            for n in range(parity, size, 2):
-                line = lines[i, n]
-                v = upper_end[0, n]
-                f = upper_end[1, n]
-                for j in range(after):
-                    line[j] += v * value[j] + f * flux[j]
-
-
-@_vectorised
-def add_diagonal(diagonal: np.ndarray, shifts: np.ndarray, columns: np.ndarray, out: np.ndarray) -> None:
-    """Add (diagonal[row] - shifts[column]) times the columns to `out`."""
-    for i in range(len(columns)):
-        for j in range(len(shifts)):
-            out[i, j] += (diagonal[i] - shifts[j]) * columns[i, j]
-
-
-@_vectorised
-def scale_rows(factors: np.ndarray, columns: np.ndarray, out: np.ndarray) -> None:
-    """Write the columns to `out`, with each row times its factor."""
-    for i in range(len(columns)):
-        for j in range(columns.shape[1]):
-            out[i, j] = factors[i] * columns[i, j]

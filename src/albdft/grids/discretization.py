@@ -38,6 +38,11 @@ class Discretization:
         self.quadrature = SeparableTransform([axis.at_nodes for axis in axes], dtype)
 
     @cached_property
+    def with_fewest_nodes(self) -> "Discretization":
+        axes = [axis.with_fewest_nodes() for axis in self.axes]
+        return Discretization(self.partition, axes, self.grid, self.wavevector, self.tolerance, self.dtype)
+
+    @cached_property
     def slopes(self) -> Slopes:
         return Slopes(self.axes, tuple(self.partition.is_split), self.dtype)
 

@@ -99,6 +99,7 @@ class MappedAxis(Axis):
 
     def __init__(self, size: int, node_count: int, rim: float, penalty: float) -> None:
         self.size = size
+        self._rim, self._penalty = rim, penalty
         polynomials = MappedPolynomials(node_count, _angle(size, rim))
         self._polynomials = polynomials
         self.nodes, self.weights = polynomials.gauss_rule()
@@ -131,6 +132,9 @@ class MappedAxis(Axis):
         t, weights = gauss_rule(count + round(np.abs(frequencies).max() / 4) + 30)
         series = (self._polynomials.values(t, count).T * weights) @ np.exp(1j * np.outer(t, frequencies))
         return self._polynomials.values(self.nodes, count) @ series
+
+    def with_fewest_nodes(self) -> Axis:
+        return MappedAxis(self.size, self.size, self._rim, self._penalty)
 
     def smooth_functions(self) -> np.ndarray:
         return self._expansion.T

@@ -72,13 +72,13 @@ def _line(work: np.ndarray, matrix: np.ndarray, width: int, source: Any, target:
 
 
 @numba.njit(forceinline=True, _nrt=False)
-def _forward(work: np.ndarray, matrix: np.ndarray, width: int, functions: Any, points: Any) -> None:
+def forward(work: np.ndarray, matrix: np.ndarray, width: int, functions: Any, points: Any) -> None:
     """Take one line from the functions to the points."""
     _line(work, matrix, width, functions, points, True)
 
 
 @numba.njit(forceinline=True, _nrt=False)
-def _backward(work: np.ndarray, matrix: np.ndarray, functions: Any, points: Any) -> None:
+def backward(work: np.ndarray, matrix: np.ndarray, functions: Any, points: Any) -> None:
     """Take one line from the points, which it overwrites, to the functions."""
     for at in range(points[0], points[0] + 2 * points[1] * points[2], 2 * points[1]):
         _store_pair(work, at, points[1], load(work, at), load(work, at + points[1]), True)
@@ -164,9 +164,9 @@ def along_z(plan: Plan, work: np.ndarray, to_points: bool) -> None:
             functions = (2 * n2 * ab, 1, plan.extents[a // 2, b // 2])
             points = (half + ab, z_step, plan.points[2])
             if to_points:
-                _forward(work, plan.forward[2], n2, functions, points)
+                forward(work, plan.forward[2], n2, functions, points)
             else:
-                _backward(work, plan.backward[2], functions, points)
+                backward(work, plan.backward[2], functions, points)
 
 
 @_kernel
@@ -177,9 +177,9 @@ def along_y(plan: Plan, work: np.ndarray, z: int, to_points: bool) -> None:
     for a in range(2 * n0):
         functions = (half + z * z_step + 2 * n1 * a, 1, np.count_nonzero(plan.extents[a // 2]))
         if to_points:
-            _forward(work, plan.forward[1], n1, functions, (plane + a, y_step, plan.points[1]))
+            forward(work, plan.forward[1], n1, functions, (plane + a, y_step, plan.points[1]))
         else:
-            _backward(work, plan.backward[1], functions, (plane + a, y_step, plan.points[1]))
+            backward(work, plan.backward[1], functions, (plane + a, y_step, plan.points[1]))
 
 
 @_kernel
@@ -188,13 +188,12 @@ def along_x(plan: Plan, work: np.ndarray, sheet: int, to_points: bool) -> None:
     n0 = plan.functions[0]
     m0, m1, _ = plan.points
     _, plane, _, _, y_step = regions(plan)
-    forward = plan.forward[0]
-    backward = plan.backward[0]
+    matrix = plan.forward[0] if to_points else plan.backward[0]
     for y in range(2 * m1):
         if not to_points:
-            _backward(work, backward, (plane + y * y_step, 1, n0), (sheet + 2 * m0 * y, 1, m0))
+            backward(work, matrix, (plane + y * y_step, 1, n0), (sheet + 2 * m0 * y, 1, m0))
         else:
-            _forward(work, forward, n0, (plane + y * y_step, 1, n0), (sheet + 2 * m0 * y, 1, m0))
+            forward(work, matrix, n0, (plane + y * y_step, 1, n0), (sheet + 2 * m0 * y, 1, m0))
 
 
 @_kernel
@@ -267,9 +266,8 @@ def multiply(plan: Plan, field: np.ndarray, patches: Patches, rows: np.ndarray, 
 
 @_kernel
 def add_squares(plan: Plan, work: np.ndarray, squares: np.ndarray) -> None:
-    """Take the lanes of the box to the points, and add the sum of their squares to squares[z, (y, x)]."""
+    """Take the half-transformed array to the points, and add the sum of their squares to squares[z, (y, x)]."""
     sheet = regions(plan)[2]
-    along_z(plan, work, True)
     for z in range(len(squares)):
         along_y(plan, work, z, True)
         along_x(plan, work, sheet, True)
@@ -286,6 +284,7 @@ def sum_of_squares(plan: Plan, rows: np.ndarray) -> np.ndarray:
     squares = np.zeros((2 * plan.points[2], area))
     for first in range(0, len(rows), lanes):
         _unpack(plan, rows[first : first + lanes], work)
+        along_z(plan, work, True)
         add_squares(plan, work, squares)
     return squares
 

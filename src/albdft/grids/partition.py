@@ -85,6 +85,15 @@ class Partition:
                 faces.append(Face(lower, upper, axis, wraps=upper <= lower))
         return faces
 
+    @cached_property
+    def sides(self) -> list[dict[int, tuple[Face, Face]]]:
+        """The faces at t = 0 and t = 1 of each element, by split axis."""
+        below = {(face.upper, face.axis): face for face in self.faces}
+        sides: list[dict[int, tuple[Face, Face]]] = [{} for _ in range(len(self))]
+        for face in self.faces:
+            sides[face.lower][face.axis] = below[face.lower, face.axis], face
+        return sides
+
     def elements_near(self, fractional: np.ndarray, reach: np.ndarray) -> Iterator[tuple[int, np.ndarray, Cell]]:
         """Yield each image of an element that is within `reach` of a point.
 

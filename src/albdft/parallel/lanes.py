@@ -74,15 +74,20 @@ def store(typing: Any, array: Any, offset: Any, value: Any) -> Any:
     return types.void(array, types.intp, value), generate
 
 
-def _first_lanes(builder: Any, count: Any, width: int) -> Any:
+def splat(builder: Any, scalar: Any, vector: Any) -> Any:
+    """Emit a vector that has the scalar in every lane."""
+    first = builder.insert_element(vector(None), scalar, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), vector.count)(None))
+
+
+def first_lanes(builder: Any, count: Any, width: int) -> Any:
     """Emit a mask that is true in the first `count` of `width` lanes."""
     numbers = ir.VectorType(ir.IntType(32), width)
-    in_first_lane = builder.insert_element(numbers(None), builder.trunc(count, ir.IntType(32)), ir.IntType(32)(0))
-    in_every_lane = builder.shuffle_vector(in_first_lane, in_first_lane, numbers(None))
+    in_every_lane = splat(builder, builder.trunc(count, ir.IntType(32)), numbers)
     return builder.icmp_signed("<", numbers(list(range(width))), in_every_lane)
 
 
-def _masked(builder: Any, action: str, vector: Any, result: Any, arguments: list[Any]) -> Any:
+def masked(builder: Any, action: str, vector: Any, result: Any, arguments: list[Any]) -> Any:
     """Emit a call of LLVM's masked "load" or "store"."""
     bits = 32 if vector.element == ir.FloatType() else 64
     kind = ir.FunctionType(result, [argument.type for argument in arguments])
@@ -97,9 +102,9 @@ def load_from(typing: Any, array: Any, index: Any, count: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         start = _address(context, builder, array, args[0], args[1], kind.llvm.element)
-        mask = _first_lanes(builder, args[2], kind.llvm.count)
+        mask = first_lanes(builder, args[2], kind.llvm.count)
         arguments = [builder.bitcast(start, kind.llvm.as_pointer()), ir.IntType(32)(4), mask, kind.llvm(None)]
-        return _masked(builder, "load", kind.llvm, kind.llvm, arguments)
+        return masked(builder, "load", kind.llvm, kind.llvm, arguments)
 
     return kind(array, types.intp, types.intp), generate
 
@@ -116,8 +121,8 @@ def store_to(typing: Any, array: Any, index: Any, count: Any, value: Any) -> Any
             with full:
                 builder.store(args[3], address, align=4)
             with partial:
-                mask = _first_lanes(builder, args[2], value.llvm.count)
-                _masked(builder, "store", value.llvm, ir.VoidType(), [args[3], address, ir.IntType(32)(4), mask])
+                mask = first_lanes(builder, args[2], value.llvm.count)
+                masked(builder, "store", value.llvm, ir.VoidType(), [args[3], address, ir.IntType(32)(4), mask])
 
     return types.void(array, types.intp, types.intp, value), generate
 
@@ -129,8 +134,7 @@ def broadcast(typing: Any, array: Any, index: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         scalar = builder.load(_address(context, builder, array, args[0], args[1], kind.llvm.element))
-        first = builder.insert_element(kind.llvm(None), scalar, ir.IntType(32)(0))
-        return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), kind.llvm.count)(None))
+        return splat(builder, scalar, kind.llvm)
 
     return kind(array, types.intp), generate
 

@@ -1,11 +1,13 @@
 """Wall time by stage, and progress of the stages that take long."""
 
+import threading
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from itertools import count
 
-from albdft.parallel.threads import Result, parallel_results
+from albdft.parallel.threads import Result, parallel_dict
 
 _QUIET_SECONDS = 15.0
 
@@ -47,9 +49,15 @@ class Monitor:
 
     def over_elements(self, name: str, work: Callable[[int], Result], elements: Sequence[int]) -> dict[int, Result]:
         """Return the result of `work` for each element, and time it as the stage `name`."""
-        results = {}
+        caller = threading.current_thread()
+        numbers = count(1)
+
+        def reported(element: int) -> Result:
+            result = work(element)
+            done = next(numbers)
+            if threading.current_thread() is caller:
+                self.progress(f"{done} of {len(elements)} elements")
+            return result
+
         with self.stage(name):
-            for result, element in zip(parallel_results(work, elements), elements, strict=True):
-                results[element] = result
-                self.progress(f"{len(results)} of {len(elements)} elements")
-        return results
+            return parallel_dict(reported, elements)

@@ -85,10 +85,10 @@ class Ownership:
         """
         outgoing: dict[int, dict[Face, Value]] = defaultdict(dict)
         rank = self.communicator.rank
+        owners = self.owners.tolist()
         sources = set()
         for face in faces:
-            elements = [face.upper, face.lower] if downward else [face.lower, face.upper]
-            sender, receiver = self.owners[elements].tolist()
+            sender, receiver = owners[face[downward]], owners[face[not downward]]
             if sender == rank:
                 outgoing[receiver][face] = make(face)
             elif receiver == rank:

@@ -6,6 +6,7 @@ one element's arrays. A `parallel_map` inside another runs in the calling thread
 
 import os
 import threading
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import AbstractContextManager
@@ -93,9 +94,42 @@ def parallel_results(work: Callable[[Item], Result], items: Iterable[Item]) -> I
         wait(already_started)
 
 
+def _next_of(waiting: deque[tuple[int, Item]]) -> tuple[int, Item] | None:
+    try:
+        return waiting.popleft()
+    except IndexError:
+        return None
+
+
 def parallel_map(work: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
-    """Return the result of `work` for each item, found on all threads."""
-    return list(parallel_results(work, items))
+    """Return the result of `work` for each item, found on all threads.
+
+    The caller is one of them, and each takes the next item when it is free. A future for each would wake the caller
+    every time, and every wake takes the GIL from a worker.
+    """
+    waiting = deque(enumerate(items))
+    threads = min(thread_count(), len(waiting))
+    if threads <= 1:
+        return [work(item) for _, item in waiting]
+    results: list[Any] = [None] * len(waiting)
+
+    def drain() -> None:
+        try:
+            while taken := _next_of(waiting):
+                results[taken[0]] = work(taken[1])
+        finally:
+            waiting.clear()  # After an exception the others stop too.
+
+    helpers = [_pool(thread_count(), os.getpid()).submit(drain) for _ in range(threads - 1)]
+    _local.in_pool = True
+    try:
+        drain()
+    finally:
+        _local.in_pool = False
+        wait(started := [helper for helper in helpers if not helper.cancel()])
+    for helper in started:
+        helper.result()
+    return results
 
 
 def parallel_dict(work: Callable[[Item], Result], keys: Iterable[Item]) -> dict[Item, Result]:

@@ -9,13 +9,15 @@ import numpy as np
 from albdft.grids.discretization import Discretization
 from albdft.model.pseudopotential import Pseudopotential
 from albdft.model.system import System
-from albdft.parallel.threads import product
+from albdft.parallel.halved import halved, restored
+from albdft.parallel.thin import thin
 from albdft.terms.atomic_functions import AtomicFunctions
 from albdft.terms.projector_table import ProjectorTable, orbital_table, projector_table
 from albdft.terms.smooth_projectors import smooth_table
 
 _KINK_WAVEVECTOR = 18.5  # 1/Bohr, from which a tabulated projector's transform is that of its end
 _FADING = 1.77  # the wavevector at which a smoothed projector has vanished, over the last one that it keeps
+_WEAK = 0.03  # Hartree; the most that the part of a projector in an element adds to a level, if it is not strong
 
 
 def _table(pseudo: Pseudopotential, discretization: Discretization) -> ProjectorTable:
@@ -61,6 +63,7 @@ class NonlocalPotential(AtomicFunctions):
         width = max(self._site_sizes, default=0)
         self.on_sites = np.zeros((len(orbitals), width, width))
         self._of_atoms = self.indices, self.cells, self.strengths
+        self._strong: dict[int, tuple[np.ndarray, np.ndarray]] = {}
         self._sites = [
             [(group - len(tables), rows) for group, rows in groups if group >= len(tables)] for groups in self.groups
         ]
@@ -81,26 +84,37 @@ class NonlocalPotential(AtomicFunctions):
         """Return the rows that are not those of the exchange."""
         return slice(len(self._of_atoms[0][element]))
 
-    def overlaps(self, element: int, columns: np.ndarray, with_exchange: bool = True) -> np.ndarray:
+    def overlaps(self, element: int, columns: np.ndarray) -> np.ndarray:
         """Return those of an element's rows with columns on χχχ."""
-        found = product(self.coefficients(element), columns)
+        found = thin(self.coefficients(element), columns)
         if self.exchange is None:
             return found
         images, mixing, narrowed, _ = self.exchange
-        if not with_exchange:
-            return np.pad(found, ((0, len(mixing)), (0, 0)))
         present, rows = images[element]
-        return np.vstack([found, mixing[:, present] @ product(rows, narrowed(columns))])
+        return np.vstack([found, mixing[:, present] @ thin(rows, narrowed(columns))])
 
-    def expanded(self, element: int, partners: np.ndarray, with_exchange: bool = True) -> np.ndarray:
+    def expanded(self, element: int, partners: np.ndarray) -> np.ndarray:
         """Return the transpose of `overlaps`."""
         own = self.of_atoms(element)
-        columns = self.coefficients(element).T @ partners[own]
-        if self.exchange and with_exchange:
+        columns = thin(self.coefficients(element).T, partners[own])
+        if self.exchange:
             images, mixing, _, widened = self.exchange
             present, rows = images[element]
-            columns += widened(rows.T @ (mixing[:, present].T @ partners[own.stop :]))
+            columns += widened(thin(rows.T, mixing[:, present].T @ partners[own.stop :]))
         return columns
+
+    def forget_coefficients(self) -> None:
+        super().forget_coefficients()
+        self._strong.clear()
+
+    def strong(self, element: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return which rows of an element are not `_WEAK`, and their `halved` coefficients. A site's count as of 1 Ha."""
+        if element not in self._strong:
+            rows = self.coefficients(element)
+            strengths = np.abs(self.strengths[self._of_atoms[0][element]])
+            chosen = np.flatnonzero(np.vecdot(rows, rows) * np.where(strengths, strengths, 1) > _WEAK)
+            self._strong[element] = chosen, halved(rows[chosen])
+        return self._strong[element]
 
     def _on_site(self, site: int) -> np.ndarray:
         size = self._site_sizes[site]
@@ -133,3 +147,19 @@ class NonlocalPotential(AtomicFunctions):
                 size = self._site_sizes[site]
                 found[site, :size, :size] += projected[k][rows].astype(float) @ projections[k][rows].T
         return found
+
+
+class StrongProjectors(NamedTuple):
+    """A cheap likeness of a potential's `overlaps` and `expanded`. Most projectors only graze an element."""
+
+    whole: NonlocalPotential
+
+    def overlaps(self, element: int, columns: np.ndarray) -> np.ndarray:
+        chosen, rows = self.whole.strong(element)
+        found = np.zeros((len(self.whole.indices[element]), columns.shape[1]), columns.dtype)
+        found[chosen] = thin(restored(rows), columns)
+        return found
+
+    def expanded(self, element: int, partners: np.ndarray) -> np.ndarray:
+        chosen, rows = self.whole.strong(element)
+        return thin(restored(rows).T, partners[chosen])

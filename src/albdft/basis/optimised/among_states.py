@@ -9,11 +9,11 @@ from collections.abc import Callable
 import numpy as np
 
 from albdft.dg.bloch import RealSpaceDensityMatrix
-from albdft.dg.matrix import DensityMatrix
-from albdft.parallel.threads import parallel_dict, parallel_map, shares
+from albdft.dg.matrix import DensityMatrix, consecutive_slices
+from albdft.parallel.threads import parallel_dict, parallel_map, product
 from albdft.solvers.base import OrbitalDensityMatrix
 
-Blocks = dict[int, np.ndarray]  # Φᵀ D, for each of this rank's elements
+Blocks = dict[int, np.ndarray]  # Φᵀ D or its first rows, for each of this rank's elements
 Weights = Callable[[OrbitalDensityMatrix, slice], np.ndarray]  # as [i, j], given the states and the range of i
 
 _MOST_STATES_AT_ONCE = 2048
@@ -37,22 +37,19 @@ def _weighted_overlaps(
 ) -> Blocks:
     ranks = states.hamiltonian.ownership.communicator
     dtype = ranks.broadcast(np.result_type(np.float32, *{part.dtype for part in rows.orbitals.values()}))
-    overlaps = np.zeros((turned.stop - turned.start, states.count), dtype)
+    places = consecutive_slices({k: len(block) for k, block in blocks.items()})
+    stacked = np.empty((sum(map(len, blocks.values())), states.count), dtype)
+    changes = np.empty((len(stacked), turned.stop - turned.start), dtype)
 
-    def coefficients(element: int) -> np.ndarray:
-        return states.orbitals[element][:, : states.count].astype(dtype, copy=False)
+    def stack(k: int) -> None:
+        stacked[places[k]] = states.orbitals[k][: len(blocks[k]), : states.count]
+        changes[places[k]] = blocks[k] @ rows.orbitals[k][:, turned]
 
-    def add_overlaps(part: slice) -> None:
-        for k, block in blocks.items():
-            overlaps[part] += (block @ rows.orbitals[k][:, turned][:, part]).T @ coefficients(k).conj()
-
-    def in_element(k: int) -> np.ndarray:
-        return (coefficients(k) @ overlaps.T @ rows.orbitals[k][:, turned].conj().T).real
-
-    parallel_map(add_overlaps, shares(len(overlaps), 256))
-    overlaps = ranks.sum(overlaps)
+    parallel_map(stack, blocks)
+    overlaps = ranks.sum(product(changes.conj().T, stacked)).conj()
     overlaps *= weights(states, turned)
-    return parallel_dict(in_element, blocks)
+    product(stacked, overlaps.T, out=changes)
+    return parallel_dict(lambda k: (changes[places[k]] @ rows.orbitals[k][:, turned].conj().T).real, blocks)
 
 
 class AmongStates:

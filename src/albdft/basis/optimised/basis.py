@@ -18,11 +18,11 @@ from albdft.basis.interface import (
     Order,
     Outcome,
 )
-from albdft.basis.optimised.correction import Space
 from albdft.basis.optimised.effort import ROUGH, adaptation_for, effort_for
 from albdft.basis.optimised.estimate import size_errors, starvation_errors
 from albdft.basis.optimised.exchange import in_elements
 from albdft.basis.optimised.finer import carried, finer_space
+from albdft.basis.optimised.gradient import Space
 from albdft.basis.optimised.levels import optimised_levels
 from albdft.basis.optimised.probes import DOUBT, Measurement, Probes
 from albdft.basis.optimised.sizes import LATE_SLACK, first_sizes, next_size, size_on_trajectory
@@ -185,12 +185,15 @@ class OptimisedBasis:
         # Atomic orbitals say little about the natural ones.
         is_free = settings.basis_per_atom is None and self._atomic_start is None
         sizing = partial(self._next_size, self._order.slack if is_free else None)
+        projections = [o.projections_on(p) for o, p in zip(self.operators, self.projectors, strict=True)]
         self.operators = []  # they hold the old functions
         self._atomic_start = None
-        found = [
-            basis.improve(self._space_of(spin), v, matrix, sizing, effort, partial(carry, spin) if carry else None)
-            for spin, (basis, v, matrix) in enumerate(zip(self._spins, potential.fields, matrices, strict=True))
-        ]
+        found = []
+        for spin, (basis, v, matrix) in enumerate(zip(self._spins, potential.fields, matrices, strict=True)):
+            carried_spin = partial(carry, spin) if carry else None
+            found.append(
+                basis.improve(self._space_of(spin), v, matrix, sizing, effort, carried_spin, projections[spin])
+            )
         electrons = np.sum([part.electrons for part in found], axis=0)
         self._residuals = element_residuals(np.sum([part.errors for part in found], axis=0), electrons)
         self._least_occupations = np.sum([part.least_occupations for part in found], axis=0)

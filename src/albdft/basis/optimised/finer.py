@@ -4,7 +4,7 @@ from copy import copy
 from dataclasses import replace
 from math import prod
 
-from albdft.basis.optimised.correction import Space
+from albdft.basis.optimised.gradient import Space
 from albdft.basis.optimised.space import Embedding, discretization_for, finer_box, safe_penalty
 from albdft.basis.settings import OptimisedSettings
 from albdft.dg.axis_operators import AxisOperators

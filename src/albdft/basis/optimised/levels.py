@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from albdft.basis.interface import LocalBands
-from albdft.basis.optimised.correction import Space
+from albdft.basis.optimised.gradient import Space
 from albdft.basis.optimised.sizes import next_size
 from albdft.basis.optimised.spin_basis import Effort, SpinBasis
 from albdft.basis.optimised.start import enlarged

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from albdft.parallel.linalg import eigh
+from albdft.parallel.thin import thin
 
 
 @dataclass(frozen=True)
@@ -38,7 +39,7 @@ def spectrum(block: np.ndarray, noise: float) -> tuple[np.ndarray, np.ndarray]:
 def weighted_orbitals(basis: np.ndarray, block: np.ndarray, noise: float) -> np.ndarray:
     """Return X: the natural orbitals of a block of P in this basis, times the roots of their occupations."""
     occupations, vectors = spectrum(block, noise)
-    return basis @ (vectors * np.sqrt(occupations)).astype(basis.dtype)
+    return thin(basis, vectors * np.sqrt(occupations))
 
 
 def natural_orbitals(occupations: np.ndarray, vectors: np.ndarray, energy_block: np.ndarray) -> NaturalOrbitals:

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numba
 import numpy as np
 
-from albdft.dg.axis_operators import AxisOperators, Traces, turned
-from albdft.grids.column_kernels import scale_rows
+from albdft.dg.axis_operators import AxisOperators, Traces, Turns
+from albdft.grids.partition import Partition
 from albdft.parallel.linalg import eigh
 from albdft.parallel.ownership import Face, Ownership
 from albdft.parallel.threads import parallel_dict
@@ -80,10 +80,13 @@ def _join(response: np.ndarray, penalty: float, squares: np.ndarray, lower: np.n
     return total
 
 
-def faces_by_element(faces: list[Face]) -> dict[tuple[int, int], tuple[Face, Face]]:
-    """Return the faces at t = 0 and t = 1, for each element and split axis."""
-    below = {(face.upper, face.axis): face for face in faces}
-    return {(face.lower, face.axis): (below[face.lower, face.axis], face) for face in faces}
+@numba.njit(nogil=True, cache=True, fastmath=True)
+def _weighted_squares(weights: np.ndarray, columns: np.ndarray) -> float:
+    sums = np.zeros(columns.shape[1], columns.dtype)
+    for i in range(len(columns)):
+        for j in range(len(sums)):
+            sums[j] += weights[i] * columns[i, j] ** 2
+    return float(sums.sum())
 
 
 class Smoothed(NamedTuple):
@@ -101,13 +104,13 @@ class Preconditioner:
         kinetic: AxisOperators,
         shift: float,
         ownership: Ownership,
-        faces: list[Face],
+        partition: Partition,
         cosines: dict[Face, np.ndarray],
     ) -> None:
         self._kinetic = kinetic
         self._ownership = ownership
-        self._faces = faces
-        self._sides = faces_by_element(faces)
+        self._faces = faces = partition.faces
+        self._sides = partition.sides
         self._inverse = (kinetic.is_real / (kinetic.diagonal + shift)).astype(kinetic.diagonal.dtype)
         self._responses = {}
         for axis, (value, flux) in kinetic.upper_ends.items():
@@ -115,24 +118,26 @@ class Preconditioner:
             self._responses[axis] = lines @ np.column_stack([value * value, value * flux, flux * flux])
         own = parallel_dict(lambda face: _pairs(cosines[face]), (f for f in faces if ownership.holds(f.lower)))
         self._pairs = own | ownership.across(faces, own.__getitem__)
+        self._turns = parallel_dict(self._turns_of, ownership.own)
         self._loads: tuple[dict[Face, np.ndarray], dict[Face, np.ndarray]] = {}, {}  # on the upper, and the lower
+
+    def _turns_of(self, element: int) -> tuple[Turns, Turns]:
+        """Return those into the singular vectors of an element's faces, and minus their transposes."""
+        sides = self._sides[element].values()
+        turns = tuple(turn for below, above in sides for turn in (self._pairs[below].upper, self._pairs[above].lower))
+        return turns, tuple(np.negative(turn.T, order="C") for turn in turns)
 
     def smooth(self, element: int, residual: np.ndarray) -> Smoothed:
         """Return the norm and the traces of G r in one element."""
-        smoothed = np.empty_like(residual)
-        scale_rows(self._inverse, residual, smoothed)
-        traces = self._kinetic.traces(smoothed)
-        for axis, (start, end) in traces.items():
-            below, above = self._sides[element, axis]
-            traces[axis] = turned(start, self._pairs[below].upper), turned(end, self._pairs[above].lower)
-        return Smoothed(float(np.vdot(smoothed, residual)), traces)
+        traces = self._kinetic.turned(self._kinetic.traces(residual, self._inverse), self._turns[element][0])
+        return Smoothed(_weighted_squares(self._inverse, residual), traces)
 
     def join(self, halves: dict[int, Smoothed]) -> np.ndarray:
         """Couple the elements, and return each one's share of r·K r. Every rank must call it."""
         ownership = self._ownership
         shares = np.zeros(len(self._ownership.owners))
         upper = ownership.across(self._faces, lambda face: halves[face.upper].traces[face.axis][0], downward=True)
-        upper = {face: np.require(trace, requirements="W") for face, trace in upper.items()}
+        upper = {face: trace if trace.flags.writeable else trace.copy() for face, trace in upper.items()}
         lower = {face: halves[face.lower].traces[face.axis][1] for face in upper}
 
         def join(face: Face) -> float:
@@ -141,19 +146,20 @@ class Preconditioner:
             return _join(response, penalty, self._pairs[face].squares, lower[face], upper[face])
 
         for face, part in parallel_dict(join, sorted(upper)).items():
-            np.subtract.at(shares, [face.lower, face.upper], part / 2)
+            shares[face.lower] -= part / 2
+            shares[face.upper] -= part / 2
         for k, half in halves.items():
             shares[k] += half.norm
         self._loads = ownership.across(self._faces, upper.__getitem__), lower
         return ownership.communicator.sum(shares)
 
-    def finish(self, element: int, residual: np.ndarray, out: np.ndarray) -> None:
-        """Write K r in one element to `out`, after `join`."""
-        loads = {}
-        for axis in self._kinetic.split_axes:
-            below, above = self._sides[element, axis]
-            start = turned(self._loads[0].pop(below), -self._pairs[below].upper.T)
-            loads[axis] = start, turned(self._loads[1].pop(above), -self._pairs[above].lower.T)
-        out[:] = residual
-        self._kinetic.add_lifted(loads, out)
-        out *= self._inverse[:, None]
+    def finish(
+        self, element: int, residual: np.ndarray, ratio: float = 0.0, other: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Return K r in one element, after `join`, with a multiple of `other`."""
+        on_upper, on_lower = self._loads
+        loads = {
+            axis: (on_upper.pop(below), on_lower.pop(above)) for axis, (below, above) in self._sides[element].items()
+        }
+        loads = self._kinetic.turned(loads, self._turns[element][1])
+        return self._kinetic.lifted(loads, residual, self._inverse, ratio, residual if other is None else other)

@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from albdft.basis.optimised.correction import Gradient, Space
+from albdft.basis.optimised.gradient import Gradient, Space
 from albdft.basis.optimised.preconditioner import Preconditioner
 from albdft.basis.optimised.space import Embedding
 from albdft.dg.matrix import DensityMatrix
@@ -128,8 +128,8 @@ class Measurement:
         residuals = _images(gradient, columns)
         first_order = self._energy - _inner(finer, columns, residuals)  # from its other nodes and its higher penalty
         parallel_dict(lambda k: np.subtract(residuals[k], embedding(bases[k] @ self._inside[k]), residuals[k]), bases)
-        faces = finer.discretization.partition.faces
-        preconditioner = Preconditioner(finer.kinetic, finer.shift, finer.ownership, faces, gradient.cosines)
+        partition = finer.discretization.partition
+        preconditioner = Preconditioner(finer.kinetic, finer.shift, finer.ownership, partition, gradient.cosines)
 
         def slope() -> float:
             """Return r·K r."""
@@ -137,10 +137,10 @@ class Measurement:
             return float(preconditioner.join(smoothed).sum())
 
         gain = first_order
-        steps = columns
+        del columns
         for _ in range(_CHECKED_STEPS):
             descent = slope()
-            parallel_dict(lambda k: preconditioner.finish(k, residuals[k], steps[k]), bases)
+            steps = parallel_dict(lambda k: preconditioner.finish(k, residuals[k]), bases)
             images = _images(gradient, steps)
             length = descent / max(_inner(finer, steps, images), descent / _LONGEST_STEP, 1e-300)
             for k in bases:

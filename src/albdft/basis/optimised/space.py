@@ -1,6 +1,6 @@
 """The space of all χχχ in which the functions are optimised."""
 
-from math import ceil, pi
+from math import ceil, pi, prod
 
 import numpy as np
 
@@ -9,12 +9,12 @@ from albdft.grids.axis import Axis, PeriodicAxis, gauss_rule
 from albdft.grids.discretization import Discretization
 from albdft.grids.mapped_axis import MappedAxis, least_stable_penalty, resolved_phase
 from albdft.grids.partition import Partition
-from albdft.grids.separable import along_axis
 from albdft.grids.uniform import UniformGrid, grid_shape
 from albdft.model.sensitivity import revealing_cutoff
 from albdft.model.structure import heights
 from albdft.model.system import System
 from albdft.parallel.communicator import Communicator
+from albdft.parallel.thin import thin
 
 _LEAST_SIZE = 10
 _PENALTY_MARGIN = 1.5
@@ -105,9 +105,9 @@ class Embedding:
             self._overlaps.append(((new.values(t).T * weights) @ old.values(t)).astype(target.dtype))
 
     def _transform(self, matrices: list[np.ndarray], columns: np.ndarray, box: tuple[int, ...]) -> np.ndarray:
-        boxes = columns.reshape(*box, -1)
+        boxes = columns.astype(matrices[0].dtype, copy=False)
         for axis, matrix in enumerate(matrices):
-            boxes = along_axis(matrix, boxes, axis)
+            boxes = thin(matrix, boxes.reshape(-1, box[axis], prod(box[axis + 1 :]) * columns.shape[1]))
         return boxes.reshape(-1, columns.shape[1])
 
     def __call__(self, columns: np.ndarray) -> np.ndarray:

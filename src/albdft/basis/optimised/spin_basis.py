@@ -7,7 +7,8 @@ import numpy as np
 
 from albdft.basis.extrapolation import ColumnHistory, Prediction
 from albdft.basis.interface import SpinCarry, Transition
-from albdft.basis.optimised.correction import Correction, Space
+from albdft.basis.optimised.correction import Correction
+from albdft.basis.optimised.gradient import Space
 from albdft.basis.optimised.natural import NaturalOrbitals, natural_orbitals, spectrum, weighted_orbitals
 from albdft.basis.optimised.sizes import dropped_electrons
 from albdft.basis.optimised.space import Embedding
@@ -16,6 +17,7 @@ from albdft.basis.stored import State, Stored, history, named_history
 from albdft.dg.matrix import DensityMatrix
 from albdft.parallel.linalg import eigh
 from albdft.parallel.monitor import Monitor
+from albdft.parallel.thin import thin
 from albdft.parallel.threads import parallel_dict
 from albdft.terms.interface import Fields
 
@@ -51,7 +53,7 @@ def element_residuals(errors: np.ndarray, electrons: np.ndarray) -> np.ndarray:
 
 def _energy_of_weakest(space: Space, basis: np.ndarray, natural: NaturalOrbitals) -> float:
     """Return the mean kinetic energy of the last natural orbitals, with the penalty on their faces."""
-    weakest = basis @ natural.vectors[:, -_WEAKEST:].astype(basis.dtype)
+    weakest = thin(basis, natural.vectors[:, -_WEAKEST:])
     return float(np.mean(space.kinetic.diagonal @ weakest**2))
 
 
@@ -85,11 +87,15 @@ class SpinBasis:
         sizing: Sizing,
         effort: Effort,
         carry: SpinCarry | None,
+        projections: dict[int, np.ndarray] | None = None,
     ) -> Findings:
-        """Keep the leading natural orbitals, and lower the energy over them. Every rank must call it."""
+        """Keep the leading natural orbitals, and lower the energy over them. Every rank must call it.
+
+        The overlaps of the space's projectors with the functions may be known as `projections`.
+        """
         with self._monitor.stage("basis"):
             naturals, sizes = self._naturals(matrix, sizing)
-            correction = Correction(space, potential, matrix, self.functions, naturals)
+            correction = Correction(space, potential, matrix, self.functions, naturals, projections)
             errors = correction.errors
             electrons = np.zeros(len(errors))
             electrons[list(naturals)] = [natural.occupations.sum() for natural in naturals.values()]
@@ -118,7 +124,7 @@ class SpinBasis:
                 of_states = np.pad(of_states, ((0, sizes[k] - len(of_states)), (0, 0)))
             if carry:
                 is_needed = bool(self._past[k].past)  # Only a history is projected.
-                carry(k, Transition(self.functions[k].T @ old if is_needed else of_states, of_states))
+                carry(k, Transition(thin(self.functions[k].T, old) if is_needed else of_states, of_states))
 
         self._monitor.over_elements("basis", renew, list(self.functions))
         return Findings(correction.steps, errors, electrons, *space.ownership.communicator.sum(table))
@@ -130,8 +136,7 @@ class SpinBasis:
         """
         old = self.functions[element]
         to_natural = natural.turn.T / np.sqrt(natural.occupations)
-        moved = old @ natural.vectors.astype(old.dtype)
-        moved += step @ to_natural.astype(old.dtype)
+        moved = thin(step, to_natural, onto=thin(old, natural.vectors))
         moved[padding] = 0
         new, coefficients = orthonormal_factors(moved)
         self.functions[element] = new
@@ -177,10 +182,10 @@ class SpinBasis:
         def advance(k: int) -> None:
             old = self.functions[k]
             predicted = self._past[k].predict(prediction)
-            _, natural = eigh(predicted.T @ predicted)  # so that rounding spares the weakest
-            self.functions[k] = orthonormalised(predicted @ np.ascontiguousarray(natural[:, ::-1]))
+            _, natural = eigh(thin(predicted.T, predicted))  # so that rounding spares the weakest
+            self.functions[k] = orthonormalised(thin(predicted, natural[:, ::-1]))
             if carry:
-                overlap = self.functions[k].T @ old
+                overlap = thin(self.functions[k].T, old)
                 carry(k, Transition(overlap, overlap))
 
         self._monitor.over_elements("basis", advance, [k for k, history in self._past.items() if history.past])
@@ -192,9 +197,9 @@ class SpinBasis:
         if not past.is_complete:
             return np.zeros_like(basis)
         change = past.tangent()
-        change -= basis @ (basis.T @ change)
-        from_weighted = np.linalg.inv((basis.T @ past.past[0]).astype(float))
-        return change @ from_weighted.astype(basis.dtype)
+        change = np.ascontiguousarray(change)
+        thin(basis, -thin(basis.T, change), onto=change)
+        return thin(change, np.linalg.inv(thin(basis.T, past.past[0]).astype(float)))
 
     def export_state(self) -> State:
         state: State = {}

@@ -13,6 +13,7 @@ from albdft.model.pseudopotential import Pseudopotential, RadialFunction
 from albdft.model.structure import heights
 from albdft.model.system import System
 from albdft.parallel.linalg import eigh
+from albdft.parallel.thin import thin
 from albdft.parallel.threads import parallel_dict
 from albdft.solvers.atomic import AtomicOrbitals
 from albdft.terms.projector_table import ProjectorTable, projector_values, tabulate_shells
@@ -112,7 +113,7 @@ class AtomicStart:
     def _in_basis(self, element: int, nearby: list[np.ndarray], basis: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         numbers = [self._numbers[atom] for atom, *_ in self._near[element]]
         rows = np.vstack([np.zeros((0, len(basis)), basis.dtype), *nearby])
-        return np.concatenate([np.zeros(0, int), *numbers]), rows @ basis
+        return np.concatenate([np.zeros(0, int), *numbers]), thin(rows, basis)
 
     def orbitals(self, bases: dict[int, np.ndarray]) -> AtomicOrbitals:
         """Return the atomic orbitals at Γ in these bases."""
@@ -133,7 +134,7 @@ class AtomicStart:
         rows /= norms[:, None]  # so that rounding in the overlaps spares the small ones
         weights, vectors = eigh((rows @ rows.T).astype(float) * np.outer(norms, norms))
         leading = vectors[:, ::-1][:, :count] * norms[:, None]
-        basis = orthonormalised(rows.T @ leading.astype(rows.dtype))
+        basis = orthonormalised(thin(rows.T, leading))
         if not any(self._discretization.partition.sampled):
             self._first[element] = basis, self._in_basis(element, nearby, basis)
         return basis
@@ -148,7 +149,7 @@ def orthonormal_factors(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the `orthonormalised` columns Q, and R with Q R equal to the given ones."""
     coefficients = np.eye(columns.shape[1])
     for _ in range(3):
-        overlap = (columns.T @ columns).astype(float)
+        overlap = thin(columns.T, columns).astype(float)
         scale = 1 / np.sqrt(overlap.diagonal())
         overlap *= np.outer(scale, scale)
         try:
@@ -157,7 +158,7 @@ def orthonormal_factors(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             rounding = 100 * np.finfo(columns.dtype).eps * len(scale) ** 0.5
             lower = np.linalg.cholesky(overlap + rounding * np.eye(len(scale)))
         inverse = np.linalg.inv(lower).T
-        columns = columns @ (scale[:, None] * inverse).astype(columns.dtype)
+        columns = thin(columns, scale[:, None] * inverse)
         coefficients = (lower.T / scale) @ coefficients
         if np.sum(inverse**2, axis=0).max() < 100:
             break

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from albdft.basis.optimised.halved import add_multiple, halved, restored
+from albdft.parallel.halved import add_multiple, halved, restored
 
 
 @settings(max_examples=20, deadline=None, derandomize=True)
