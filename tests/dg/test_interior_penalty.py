@@ -189,5 +189,5 @@ def test_the_kinetic_and_nonlocal_stress_is_the_derivative_of_the_band_energy(sy
 
     parts, solution = solve(0)
     matrix = parts.summed(solution.matrices)
-    derivative = parts.kinetic_strain_derivative(matrix) + parts.nonlocal_term(matrix, len(symbols)).strain_derivative
+    derivative = parts.kinetic_strain_derivative(matrix) + parts.nonlocal_strain_derivative(matrix)
     assert np.vdot(derivative, strain) == pytest.approx(slope(free_energy), abs=error)

@@ -25,7 +25,7 @@ def test_structure_factor_matches_the_direct_sum(seed, shape):
     points = np.random.default_rng(seed).random((4, 3))
     a, b, c = np.ix_(*grid.modes)
     direct = sum(np.exp(-2j * np.pi * (a * x + b * y + c * z)) for x, y, z in points) * grid.resolved
-    assert np.abs(StructureFactor(grid, points).values - direct).max() < 2e-9 * len(points)
+    assert np.abs(StructureFactor(grid, points).values - direct).max() < 1e-13 * len(points)
 
 
 @pytest.mark.parametrize("counts", [(1, 1, 1), (2, 1, 3), (1, 27, 2), (26, 1, 1)])
@@ -37,14 +37,14 @@ def test_transfer_samples_smooth_fields_and_is_transposed_back(counts):
         return 1 + np.cos(2 * np.pi * (x[:, None, None] - y[:, None] + z) + 0.4)
 
     at_nodes = d.transfer.to_nodes(field(*(np.arange(n) / n for n in d.grid.shape)))
-    for k, values in enumerate(at_nodes):
+    for k, values in at_nodes.items():
         nodes = [(i + axis.nodes) / n for i, axis, n in zip(d.partition.index(k), d.axes, counts, strict=True)]
         assert np.abs(values - field(*nodes)).max() < 1e-12
     potential = rng.normal(size=d.grid.shape)
-    charges = rng.random(at_nodes.shape)
-    density = d.transfer.to_grid(charges)
+    charges = rng.random((len(at_nodes), *at_nodes[0].shape))
+    density = d.transfer.to_grid(dict(enumerate(charges)))
     assert d.grid.integrate(density) == pytest.approx(charges.sum(), rel=1e-12)
-    energy = np.vdot(d.transfer.to_nodes(potential), charges)
+    energy = np.vdot(list(d.transfer.to_nodes(potential).values()), charges)
     assert d.grid.integrate(potential * density) == pytest.approx(energy, abs=1e-13 * charges.sum())
 
 

@@ -27,7 +27,6 @@ from albdft.basis.settings import LocalSettings
 from albdft.basis.states import iterated_states
 from albdft.basis.stored import State, Stored, history, named_history, section, under
 from albdft.dg.matrix import DensityMatrix
-from albdft.dg.operators import NonlocalTerm
 from albdft.errors import InputError
 from albdft.model.orbitals import Shells
 from albdft.model.system import System
@@ -216,7 +215,8 @@ class SolvedLocalBasis:
 
     def density(self, occupied: Occupied) -> np.ndarray:
         pairs = zip(self.functions.operators, occupied.matrices, strict=True)
-        return np.array([operators.density(matrix, occupied.is_signed) for operators, matrix in pairs])
+        by_spin = [operators.density(matrix, occupied.is_signed) for operators, matrix in pairs]
+        return np.array(by_spin) if len(by_spin) > 1 else by_spin[0][None]
 
     def tau(self, occupied: Occupied) -> np.ndarray:
         pairs = zip(self.functions.operators, occupied.matrices, strict=True)
@@ -273,13 +273,12 @@ class SolvedLocalBasis:
     def nonlocal_term(self, occupied: Occupied) -> tuple[float, np.ndarray]:
         atoms = len(self._system.valences)
         terms = [o.nonlocal_term(p, atoms) for o, p in zip(self.functions.operators, occupied.matrices, strict=True)]
-        self._nonlocal = NonlocalTerm(*(np.sum(parts, axis=0) for parts in zip(*terms, strict=True)))
-        return float(self._nonlocal.energy), self._nonlocal.forces
+        return sum(term.energy for term in terms), np.sum([term.forces for term in terms], axis=0)
 
     def strain_derivative(self, outcome: Outcome) -> np.ndarray:
         spins = zip(self.functions.operators, outcome.occupied.matrices, outcome.potential.fields, strict=True)
-        kinetic = np.sum([o.kinetic_strain_derivative(matrix, v.on_tau) for o, matrix, v in spins], axis=0)
-        return self._nonlocal.strain_derivative + kinetic
+        parts = [o.kinetic_strain_derivative(p, v.on_tau) + o.nonlocal_strain_derivative(p) for o, p, v in spins]
+        return np.sum(parts, axis=0)
 
     def optimised_levels(self, outcome: Outcome) -> int | None:
         return self.functions.optimised_levels(outcome)

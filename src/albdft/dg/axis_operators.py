@@ -19,8 +19,6 @@ from albdft.parallel.thin import thin
 Traces = dict[int, tuple[np.ndarray, np.ndarray]]  # at t = 0 and t = 1, for each split axis
 Turns = tuple[np.ndarray, ...]  # a matrix for t = 0 and for t = 1 of each split axis in turn, in C order
 
-_NEARLY_RIGHT = 0.02  # a cosine
-
 
 def turned(trace: np.ndarray, matrix: np.ndarray) -> np.ndarray:
     """The traces of combinations of the functions."""
@@ -52,6 +50,7 @@ class AxisOperators:
         }
         self.derivatives: list[np.ndarray] = [axis.derivative.astype(dtype) for axis in axes]
         self._skew_pairs = [pair for pair in combinations(range(3), 2) if metric[pair]]
+        self._oblique_pairs = discretization.partition.oblique_pairs
         self._ones = np.ones_like(self.diagonal)
         self._no_trace = np.zeros((2, 0, 0), dtype)
         self._ends = tuple(self.upper_ends.get(i, np.zeros((2, 0), dtype)) for i in range(3))
@@ -62,10 +61,7 @@ class AxisOperators:
     def squared_up(self) -> "AxisOperators":
         """Return the operator without the cross terms of angles that are nearly right."""
         other = copy(self)
-        lengths = np.sqrt(self.metric.diagonal())
-        other._skew_pairs = [
-            (i, j) for i, j in self._skew_pairs if abs(self.metric[i, j]) > _NEARLY_RIGHT * lengths[i] * lengths[j]
-        ]
+        other._skew_pairs = self._oblique_pairs
         return other
 
     def _lines(self, columns: np.ndarray, axis: int) -> np.ndarray:
@@ -103,7 +99,7 @@ class AxisOperators:
         return out
 
     def add_image(self, columns: np.ndarray, shifts: np.ndarray, loads: Traces, out: np.ndarray) -> None:
-        """Add the element's diagonal block of T less a shift for each function, and the loads on its faces, to `out`."""
+        """Add the element's own block of T less a shift for each function, and the loads on its faces, to `out`."""
         face_kernels.lift(
             self._ends, self.box, self._sides(loads), self._ones, out, self.diagonal, shifts, columns, out
         )

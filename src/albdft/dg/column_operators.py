@@ -40,9 +40,10 @@ class ColumnOperators(Operators):
         """Return none. `_blocks` finds them, in one product with the potential."""
         return {}, {}
 
-    def projections_on(self, projectors: NonlocalPotential) -> dict[int, np.ndarray] | None:
-        """Return the overlaps with these projectors if they are known. Those of exact exchange may have changed."""
-        return self._fixed_part.projections if projectors is self._projectors and not projectors.exchange else None
+    @property
+    def projections(self) -> dict[int, np.ndarray] | None:
+        """The overlaps with the projectors, in these χ or finer ones. With exact exchange they may be out of date."""
+        return None if self._projectors.exchange else self._fixed_part.projections
 
     def _hamiltonian(self, potential: Fields) -> ElementHamiltonian:
         return ElementHamiltonian(self._discretization, self._ownership, self._axis_operators, potential)
@@ -72,7 +73,7 @@ class ColumnOperators(Operators):
         discretization = self._discretization
         kinetic = AxisOperators(discretization, self.penalty, change)
         operators = TauOperators(discretization, kinetic)
-        at_nodes = np.zeros((len(self.sizes), *discretization.slopes.shape))
+        at_nodes = {k: np.zeros(discretization.slopes.shape) for k in self._own}
         traces, beyond = self._traces("density", kinetic)
         blocks = matrix.faces()
         upper_faces = {(face.lower, face.axis): face for face in beyond}

@@ -1,6 +1,6 @@
 """The Hamiltonian, the density, and the forces and stress that depend on the basis, in one local basis."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from itertools import combinations_with_replacement
 from typing import NamedTuple
@@ -21,11 +21,10 @@ from albdft.terms.nonlocal_potential import NonlocalPotential
 
 
 class NonlocalTerm(NamedTuple):
-    """The nonlocal energy, its force on each atom, and its derivative by strain."""
+    """The nonlocal energy, and its force on each atom."""
 
     energy: float
     forces: np.ndarray
-    strain_derivative: np.ndarray
 
 
 class Operators:
@@ -148,14 +147,13 @@ class Operators:
         It is summed over the natural orbitals of each diagonal block. Their occupations may be negative if the matrix
         `is_signed`.
         """
-        quadrature = self._discretization.quadrature
-        at_nodes = np.zeros((len(self.sizes), *quadrature.shape))
 
-        def add_charges(k: int) -> None:
-            for sign, natural in self._naturals(matrix.diagonal(k), is_signed):
-                at_nodes[k] += sign * self._charges(k, natural)
+        def charges(k: int) -> np.ndarray:
+            naturals = self._naturals(matrix.diagonal(k), is_signed)
+            return sum((sign * self._charges(k, natural) for sign, natural in naturals), np.zeros(shape))
 
-        self._monitor.over_elements("density", add_charges, self._own)
+        shape = self._discretization.quadrature.shape
+        at_nodes = self._monitor.over_elements("density", charges, self._own)
         with self._monitor.stage("density"):
             return self._discretization.transfer.from_own_nodes(at_nodes, self._ownership)
 
@@ -169,7 +167,7 @@ class Operators:
         return self._ranks.sum(self._projectors.occupations(matrix.projected(projections), projections))
 
     def nonlocal_term(self, matrix: DensityMatrix, atom_count: int) -> NonlocalTerm:
-        """Return the nonlocal energy, its forces by the paper's Eq. (29), and its derivative by strain.
+        """Return the nonlocal energy and its forces, by the paper's Eq. (29).
 
         The last one is kept, because the test of convergence may have asked for the final forces already.
         """
@@ -177,30 +175,39 @@ class Operators:
             self._last_nonlocal = matrix, self._nonlocal_term(matrix, atom_count)
         return self._last_nonlocal[1]
 
-    def _nonlocal_term(self, matrix: DensityMatrix, atom_count: int) -> NonlocalTerm:
-        with self._monitor.stage("forces"):
+    def _with_partners(
+        self, stage: str, matrix: DensityMatrix, work: Callable[[int, np.ndarray], np.ndarray]
+    ) -> tuple[float, dict[int, np.ndarray]]:
+        """Return the nonlocal energy, and the `work` on each element's rows γ P b on χχχ."""
+        with self._monitor.stage(stage):
             projected = matrix.projected(self._fixed_part.projections)
+        energies = np.zeros(len(self.sizes))
 
-        def share(k: int) -> tuple[float, list[tuple[int, np.ndarray]], np.ndarray]:
+        def share(k: int) -> np.ndarray:
             own = self._projectors.of_atoms(k)
             partners = self._projectors.coupled(k, projected[k])[own]
-            on_element = product(partners.astype(self._discretization.dtype), self.bases[k])
-            element_energy = float(np.vdot(partners, self._fixed_part.projections[k][own]))
-            pieces, moment = self._projectors.forces(k, on_element)
-            return element_energy, pieces, moment
+            energies[k] = np.vdot(partners, self._fixed_part.projections[k][own])
+            return work(k, product(partners.astype(self._discretization.dtype), self.bases[k]))
 
-        energy = np.zeros(1)
+        found = self._monitor.over_elements(stage, share, self._own)
+        return float(self._ranks.sum(energies).sum()), found
+
+    def _nonlocal_term(self, matrix: DensityMatrix, atom_count: int) -> NonlocalTerm:
+        projectors = self._projectors
+        with self._monitor.stage("forces"):
+            projectors.prepare(is_slope=True)
+        energy, on_rows = self._with_partners("forces", matrix, projectors.forces)
         forces = np.zeros((atom_count, 3))
-        moments = np.zeros((3, 3))
-        for element_energy, pieces, moment in self._monitor.over_elements("forces", share, self._own).values():
-            energy += element_energy
-            moments += moment
-            for atom, force in pieces:
-                forces[atom] += force
-        energy = self._ranks.sum(energy)
-        forces = self._ranks.sum(forces)
-        moments = self._ranks.sum(moments)
-        return NonlocalTerm(energy.item(), forces, moments + energy * np.eye(3))
+        for k, own in on_rows.items():
+            np.add.at(forces, projectors.atoms[projectors.indices[k][: len(own)]], own)
+        return NonlocalTerm(energy, self._ranks.sum(forces))
+
+    def nonlocal_strain_derivative(self, matrix: DensityMatrix) -> np.ndarray:
+        with self._monitor.stage("stress"):
+            for kind in (True, False), (False, True), (True, True):
+                self._projectors.prepare(*kind)
+        energy, moments = self._with_partners("stress", matrix, self._projectors.moments)
+        return self._ranks.sum(sum(moments.values(), np.zeros((3, 3)))) + energy * np.eye(3)
 
     def tau(self, matrix: DensityMatrix, is_signed: bool = False, change: np.ndarray | None = None) -> np.ndarray:
         """Return τ on the uniform grid, or its derivative along a `change` of the metric."""

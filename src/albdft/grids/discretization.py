@@ -34,7 +34,7 @@ class Discretization:
         self.dtype = dtype
         self.box = tuple(axis.size for axis in axes)
         self._new_transfer = SharedGridTransfer if grid.ranks.size > 1 else GridTransfer
-        self.transfer = self._new_transfer(partition, grid, axes)
+        self.transfer = self._new_transfer(partition, grid, axes, dtype)
         self.quadrature = SeparableTransform([axis.at_nodes for axis in axes], dtype)
 
     @cached_property
@@ -51,7 +51,7 @@ class Discretization:
         """That for the nodes of `slopes`."""
         pairs = zip(self.axes, self.partition.is_split, strict=True)
         return self._new_transfer(
-            self.partition, self.grid, [WithEnds(axis) if split else axis for axis, split in pairs]
+            self.partition, self.grid, [WithEnds(axis) if split else axis for axis, split in pairs], self.dtype
         )
 
 

@@ -6,7 +6,7 @@ Element coordinates t run from 0 to 1 across an element along each cell vector. 
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import product
+from itertools import combinations, product
 from math import ceil, floor, prod
 
 import numpy as np
@@ -15,6 +15,8 @@ from albdft.model.structure import heights, volume
 from albdft.parallel.ownership import Face
 
 Cell = tuple[int, ...]  # a periodic image, counted along each cell vector
+
+_NEARLY_RIGHT = 0.02  # a cosine
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +55,22 @@ class Partition:
         metric = np.linalg.inv(self.element_cell @ self.element_cell.T)
         is_significant = metric**2 > 1e-20 * np.outer(metric.diagonal(), metric.diagonal())
         return np.where(is_significant, metric, 0.0)
+
+    @cached_property
+    def _cosines(self) -> np.ndarray:
+        """The sizes of those between the faces' normals."""
+        spacings = heights(self.element_cell)
+        return np.abs(self.metric) * np.outer(spacings, spacings)
+
+    @cached_property
+    def skewness(self) -> float:
+        """The most by which the fluxes through an element's faces can add up. It is one for right angles."""
+        return float(np.linalg.eigvalsh(self._cosines)[-1])
+
+    @cached_property
+    def oblique_pairs(self) -> list[tuple[int, int]]:
+        """The axes whose faces meet at an angle that is not nearly right."""
+        return [pair for pair in combinations(range(3), 2) if self._cosines[pair] > _NEARLY_RIGHT]
 
     @cached_property
     def margins(self) -> np.ndarray:

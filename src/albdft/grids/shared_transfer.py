@@ -19,7 +19,7 @@ class SharedGridTransfer(GridTransfer):
     def _mapped(self, field: np.ndarray, axis: int, transpose: bool) -> np.ndarray:
         if not field.size:
             length = self._grid.shape[axis] if transpose else self._counts[axis] * self._nodes[axis]
-            return np.zeros((*field.shape[:axis], length, *field.shape[axis + 1 :]))
+            return np.zeros((*field.shape[:axis], length, *field.shape[axis + 1 :]), field.dtype)
         return np.moveaxis(self._maps[axis].apply(np.moveaxis(field, axis, 0), transpose), 2, axis)
 
     def _slabs(self) -> list[slice]:
@@ -38,7 +38,7 @@ class SharedGridTransfer(GridTransfer):
 
     def to_own_nodes(self, potential: np.ndarray, ownership: Ownership) -> AtNodes:
         ranks = self._grid.ranks
-        field = self._mapped(self._mapped(potential, 2, transpose=False), 1, transpose=False)
+        field = self._mapped(self._mapped(potential.astype(self._dtype), 2, transpose=False), 1, transpose=False)
         field = self._mapped(regrouped(field, ranks, joined=0, split=1), 0, transpose=False)
         outgoing: list[dict[int, np.ndarray]] = [{} for _ in range(ranks.size)]
         for k, _, place in self._pieces(self._slabs()[ranks.rank], np.arange(len(ownership.owners))):
@@ -50,11 +50,11 @@ class SharedGridTransfer(GridTransfer):
                 pieces[k].append(piece)
         return {k: np.concatenate(pieces.pop(k), axis=1) for k in ownership.own}
 
-    def from_own_nodes(self, charges: np.ndarray, ownership: Ownership) -> np.ndarray:
+    def from_own_nodes(self, charges: AtNodes, ownership: Ownership) -> np.ndarray:
         ranks = self._grid.ranks
         own = np.array(ownership.own, int)
         outgoing = [
-            {k: np.ascontiguousarray(charges[k, :, planes]) for k, planes, _ in self._pieces(slab, own)}
+            {k: np.ascontiguousarray(charges[k][:, planes]) for k, planes, _ in self._pieces(slab, own)}
             for slab in self._slabs()
         ]
         pieces = {k: piece for of_rank in ranks.all_to_all(outgoing) for k, piece in of_rank.items()}

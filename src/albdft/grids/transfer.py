@@ -14,12 +14,13 @@ import scipy.fft
 
 from albdft.grids.partition import Partition
 from albdft.grids.uniform import UniformGrid
+from albdft.parallel.elementwise import combination
 from albdft.parallel.ownership import Ownership
-from albdft.parallel.threads import product
+from albdft.parallel.threads import parallel_map, product
 
 _MOST_ELEMENTS_WITHOUT_FFT = 24
 
-AtNodes = np.ndarray | dict[int, np.ndarray]  # by element
+AtNodes = dict[int, np.ndarray]  # by element
 
 
 class _Circulant:
@@ -38,7 +39,9 @@ class _Circulant:
         """Return the field with its first axis mapped and moved to the end, so that three calls treat all three."""
         blocks = self._blocks if transpose else self._blocks.swapaxes(-1, -2)
         if self._elements <= _MOST_ELEMENTS_WITHOUT_FFT:
-            return product(field.reshape(len(field), -1).T, blocks).reshape(*field.shape[1:], -1)
+            return product(field.reshape(len(field), -1).T, blocks.astype(field.dtype, copy=False)).reshape(
+                *field.shape[1:], -1
+            )
         spectrum = scipy.fft.rfft(field.reshape(self._elements, blocks.shape[1], -1), axis=0)
         mapped = spectrum.swapaxes(1, 2) @ (blocks.conj() if transpose else blocks)
         return scipy.fft.irfft(mapped.swapaxes(0, 1), self._elements, axis=1).reshape(*field.shape[1:], -1)
@@ -62,33 +65,42 @@ def _circulant(axis: Nodes, elements: int, points: int) -> _Circulant:
 
 
 class GridTransfer:
-    """The map between the uniform grid and the nodes. Arrays on the nodes are indexed [element, node, node, node]."""
+    """The map between the uniform grid and the nodes."""
 
-    def __init__(self, partition: Partition, grid: UniformGrid, axes: Sequence[Nodes]) -> None:
+    def __init__(self, partition: Partition, grid: UniformGrid, axes: Sequence[Nodes], dtype: type) -> None:
+        """`dtype` is the precision of a potential."""
+        self._dtype = dtype
         self._counts = partition.counts
         self._nodes = tuple(len(axis.nodes) for axis in axes)
         self._maps = [_circulant(*along) for along in zip(axes, partition.counts, grid.shape, strict=True)]
         self._grid = grid
 
-    def to_nodes(self, potential: np.ndarray) -> np.ndarray:
+    def _by_element(self, field: np.ndarray) -> AtNodes:
+        """Return views of a field on the nodes of all elements."""
+        interleaved = [n for pair in zip(self._counts, self._nodes, strict=True) for n in pair]
+        boxes = field.reshape(interleaved).transpose(0, 2, 4, 1, 3, 5)
+        return {k: boxes[index] for k, index in enumerate(np.ndindex(self._counts))}
+
+    def to_nodes(self, potential: np.ndarray) -> AtNodes:
         """Return a potential at the nodes, from its values on the uniform grid."""
+        potential = combination([1.0], [potential], self._dtype)
         for along in self._maps:
             potential = along.apply(potential, transpose=False)
-        interleaved = [n for pair in zip(self._counts, self._nodes, strict=True) for n in pair]
-        return potential.reshape(interleaved).transpose(0, 2, 4, 1, 3, 5).reshape(-1, *self._nodes)
+        return self._by_element(potential)
 
-    def to_grid(self, charges: np.ndarray) -> np.ndarray:
-        """Return the density on the uniform grid, from the electrons at each node."""
-        field = charges.reshape(*self._counts, *self._nodes).transpose(0, 3, 1, 4, 2, 5)
-        field = field.reshape(np.multiply(self._counts, self._nodes)).astype(float, copy=False)
+    def to_grid(self, charges: AtNodes) -> np.ndarray:
+        """Return the density on the uniform grid, from the electrons at the nodes of some elements."""
+        field = np.zeros(np.multiply(self._counts, self._nodes))
+        boxes = self._by_element(field)
+        parallel_map(lambda k: np.divide(charges[k], self._grid.point_volume, out=boxes[k]), charges)
         for along in self._maps:
             field = along.apply(field, transpose=True)
-        return field / self._grid.point_volume
+        return field
 
     def to_own_nodes(self, potential: np.ndarray, ownership: Ownership) -> AtNodes:
         """Return a potential at the nodes of this rank's elements, at least. Every rank must call it."""
         return self.to_nodes(potential)
 
-    def from_own_nodes(self, charges: np.ndarray, ownership: Ownership) -> np.ndarray:
-        """Return the density of all ranks, from charges that are zero outside this rank's elements."""
+    def from_own_nodes(self, charges: AtNodes, ownership: Ownership) -> np.ndarray:
+        """Return the density of all ranks, from the charges of this rank's elements."""
         return ownership.communicator.sum(self.to_grid(charges))

@@ -4,17 +4,20 @@ Fourier coefficients are those of f(x) = Σ f_G exp(iG·x), on the half grid of 
 """
 
 from collections.abc import Callable
+from functools import partial, reduce
 from math import ceil, pi, prod
 from typing import Any
 
 import numpy as np
 import scipy.fft
 
+from albdft.grids.derivatives import divergence_modes, gradient_modes
 from albdft.grids.partition import Partition
 from albdft.model.structure import volume
 from albdft.parallel.communicator import Communicator
+from albdft.parallel.elementwise import elementwise, summed
 from albdft.parallel.slabs import joined, regrouped, slabs
-from albdft.parallel.threads import thread_count
+from albdft.parallel.threads import parallel_map, shares, thread_count
 
 _SMALLEST_THREADED_TRANSFORM = 100_000
 
@@ -55,6 +58,10 @@ def _with_modes(coefficients: np.ndarray, axis: int, old: int, new: int) -> np.n
     return found
 
 
+def _squared_lengths(reciprocal: np.ndarray, a: np.ndarray, b: np.ndarray, c: np.ndarray) -> np.ndarray:
+    return np.sum([(a * x + b * y + c * z) ** 2 for x, y, z in reciprocal], axis=0)
+
+
 class UniformGrid:
     """Evenly spaced points in a cell, and the wavevectors G of their Fourier transform.
 
@@ -73,12 +80,13 @@ class UniformGrid:
         self._own_modes = slabs(shape[1], self.ranks)[self.ranks.rank]
         self.modes = [whole_modes(shape[0]), whole_modes(shape[1])[self._own_modes], np.arange(shape[2] // 2 + 1)]
         mesh = np.ix_(*self.modes)
-        self.g_squared: np.ndarray = np.sum([self.wavevectors(x) ** 2 for x in range(3)], axis=0)
+        self.g_squared: np.ndarray = elementwise(partial(_squared_lengths, 2 * pi * np.linalg.inv(cell)), *mesh)
         # A Nyquist mode has no definite wavevector, so nothing is put there.
         self.resolved = (2 * abs(mesh[0]) < shape[0]) & (2 * abs(mesh[1]) < shape[1]) & (2 * mesh[2] < shape[2])
         self.multiplicity = np.where(self.modes[2] == 0, 1.0, 2.0)
-        self.coulomb = 4 * pi * self.resolved / np.where(self.g_squared > 0, self.g_squared, np.inf)
-        self._kept: dict[tuple[int, np.dtype], np.ndarray] = {}
+        self.coulomb = elementwise(
+            lambda g2, kept: 4 * pi * kept / np.where(g2 > 0, g2, np.inf), self.g_squared, self.resolved
+        )
 
     def total(self, part: float) -> float:
         """Return the sum of a number over the slabs."""
@@ -106,12 +114,27 @@ class UniformGrid:
         reciprocal = 2 * pi * np.linalg.inv(self.cell)[component]
         return a * reciprocal[0] + b * reciprocal[1] + c * reciprocal[2]
 
-    def resolved_wavevectors(self, component: int, dtype: np.dtype) -> np.ndarray:
-        """Return that component where it is `resolved`. Those in single precision are kept."""
-        if (component, dtype) in self._kept:
-            return self._kept[component, dtype]
-        found = (self.wavevectors(component) * self.resolved).astype(dtype, copy=False)
-        return self._kept.setdefault((component, dtype), found) if dtype == np.float32 else found
+    def _with_wavevectors(self, work: Callable[..., None], vectors: np.ndarray, scalars: np.ndarray) -> None:
+        reciprocal = 2 * pi * np.linalg.inv(self.cell)
+        modes = [modes.astype(float) for modes in self.modes]
+
+        def of_planes(planes: slice) -> None:
+            work(reciprocal, *modes, self.resolved, planes.start, planes.stop, vectors, scalars)
+
+        parallel_map(of_planes, shares(len(modes[0])) if fft_workers(scalars.size) > 1 else [slice(0, len(modes[0]))])
+
+    def gradient(self, coefficients: np.ndarray, dtype: type) -> np.ndarray:
+        """Return that of each field at the points in this precision, as [field, axis, point, point, point]."""
+        slopes = np.empty((len(coefficients), 3, *coefficients.shape[1:]), np.result_type(dtype, 1j))
+        self._with_wavevectors(gradient_modes, slopes, np.ascontiguousarray(coefficients))
+        return self.to_real(slopes, may_overwrite=True)
+
+    def divergence(self, vectors: np.ndarray) -> np.ndarray:
+        """Return the coefficients of that of vectors, which are laid out as a `gradient`."""
+        coefficients = self.to_fourier(vectors)
+        found = np.empty((len(vectors), *coefficients.shape[2:]), coefficients.dtype)
+        self._with_wavevectors(divergence_modes, np.ascontiguousarray(coefficients), found)
+        return found
 
     def second_moment(self, weights: np.ndarray) -> np.ndarray:
         """Return the volume times Σ weight G Gᵀ over the whole grid."""
@@ -126,13 +149,12 @@ class UniformGrid:
         in_planes = regrouped(scipy.fft.rfft2(field, **options), self.ranks, joined=-3, split=-2)
         return scipy.fft.fft(in_planes, axis=-3, overwrite_x=True, **options)
 
-    def to_real(self, coefficients: np.ndarray) -> np.ndarray:
+    def to_real(self, coefficients: np.ndarray, may_overwrite: bool = False) -> np.ndarray:
         """Return the values at the grid points, from Fourier coefficients in the last three axes."""
         options: dict[str, Any] = {"norm": "forward", "workers": fft_workers(prod(self.own_shape))}
-        if self.ranks.size == 1:
-            return scipy.fft.irfftn(coefficients, self.shape, **options)
-        in_planes = regrouped(scipy.fft.ifft(coefficients, axis=-3, **options), self.ranks, joined=-2, split=-3)
-        return scipy.fft.irfft2(in_planes, self.shape[1:], overwrite_x=True, **options)
+        lines = scipy.fft.ifft(coefficients, axis=-3, overwrite_x=may_overwrite, **options)
+        planes = scipy.fft.ifft(regrouped(lines, self.ranks, joined=-2, split=-3), axis=-2, overwrite_x=True, **options)
+        return scipy.fft.irfft(planes, self.shape[2], **options)
 
     def adopt(self, coefficients: np.ndarray, other: "UniformGrid") -> np.ndarray:
         """Return a density from the grid of a strained cell, with the same charge at the same fractional places."""
@@ -144,9 +166,12 @@ class UniformGrid:
         adopted = _with_modes(regrouped(adopted, self.ranks, joined=-2, split=-3), -2, other.shape[1], self.shape[1])
         return regrouped(adopted, self.ranks, joined=-3, split=-2)
 
-    def integrate(self, field: np.ndarray) -> float:
-        """Return ∫ field dx, from its values at the grid points."""
-        return self.total(field.sum()) * self.point_volume
+    def integrate(self, field: np.ndarray, *others: np.ndarray) -> float:
+        """Return ∫ field dx, or that of its product with others, from the values at the grid points."""
+        return (
+            self.total(summed(lambda *parts: reduce(np.multiply, parts).sum(dtype=float), field, *others))
+            * self.point_volume
+        )
 
     def profiles(self, coefficients: np.ndarray) -> list[np.ndarray]:
         """Return the charge of a density in each layer of points, along each axis."""
@@ -156,10 +181,12 @@ class UniformGrid:
 
     def inner(self, a: np.ndarray, b: np.ndarray) -> float:
         """Return ∫ a b dx from Fourier coefficients."""
-        return self.volume * self.total(2 * np.vdot(a, b).real - np.vdot(a[..., 0], b[..., 0]).real)
+        return self.volume * self.total(
+            summed(lambda a, b: (2 * np.vdot(a, b) - np.vdot(a[..., 0], b[..., 0])).real, a, b)
+        )
 
     def form_factor(self, transform: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
         """Return coefficients of a radial function at the origin and at its images, from its Fourier transform."""
         if not self.g_squared.size:
             return self.g_squared
-        return transform(np.sqrt(self.g_squared)) * self.resolved / self.volume
+        return elementwise(lambda g2, kept: transform(np.sqrt(g2)) * kept / self.volume, self.g_squared, self.resolved)

@@ -5,7 +5,7 @@ from math import ceil
 
 import numpy as np
 
-from albdft.basis.optimised.space import box_for, resolved_cutoff, safe_penalty, skewness
+from albdft.basis.optimised.space import box_for, resolved_cutoff, safe_penalty
 from albdft.basis.settings import OptimisedSettings
 from albdft.grids.partition import Partition
 from albdft.model.sensitivity import atom_cutoff, force_per_occupation, force_per_residual
@@ -48,7 +48,7 @@ def with_partition(
     box = box_for(partition, cutoff, own.rim)
     penalty = request.penalty or round(safe_penalty(partition, box, [own.rim] * 3), 2)
     per_occupation = max(force_per_occupation(pseudo, penalty) for pseudo in pseudos)
-    occupation = _SIZE_SHARE * preset.force_error / (per_occupation * skewness(partition))
+    occupation = _SIZE_SHARE * preset.force_error / (per_occupation * partition.skewness)
     tolerance = _DENSITY_SHARE * preset.force_error / max(map(force_per_residual, pseudos))
     tolerance = max(float(f"{tolerance:.1e}"), min(LEAST_SCALED_TOLERANCE, preset.scf_tolerance))
     scf_tolerance = request.scf_tolerance or min(tolerance, own.loosest_tolerance)

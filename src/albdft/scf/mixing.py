@@ -12,7 +12,8 @@ from math import inf, pi, sqrt
 import numpy as np
 
 from albdft.grids.uniform import UniformGrid
-from albdft.terms.interface import Electrons
+from albdft.parallel.elementwise import elementwise, summed
+from albdft.terms.interface import Electrons, combined
 
 _HISTORY = 10
 _CAUTIOUS_STEP = 0.6
@@ -56,17 +57,22 @@ class AndersonMixer:
         return other
 
     def _inner(self, left: Electrons, rights: list[Electrons]) -> np.ndarray:
-        weighted = self._metric * left.density
-        of_densities = [np.vecdot(weighted, right.density).real.sum(dtype=float) for right in rights]
+        def products(metric: np.ndarray, own: np.ndarray, *others: np.ndarray) -> np.ndarray:
+            weighted = (metric * own).reshape(-1, own.shape[-1])
+            return np.array(
+                [np.vecdot(weighted, part.reshape(weighted.shape)).real.sum(dtype=float) for part in others]
+            )
+
+        of_densities = summed(products, self._metric, left.density, *(right.density for right in rights))
         of_sites = np.array([np.vdot(left.sites, right.sites) for right in rights])
-        return self._grid.ranks.sum(np.array(of_densities)) + _SHELL_DENSITY / self._grid.volume * of_sites
+        return self._grid.ranks.sum(of_densities) + _SHELL_DENSITY / self._grid.volume * of_sites
 
     def _learn(self, value: Electrons, residual: Electrons, last_value: Electrons, last_residual: Electrons) -> None:
         # Whole steps suit sp-bonded solids. Tight shells overreact to them, which shows as slow progress.
-        now, before = (np.vdot(part.density, part.density).real for part in (residual, last_residual))
+        now, before = (summed(lambda x: np.vdot(x, x).real, part.density) for part in (residual, last_residual))
         if self._grid.total(now - _SLOW**2 * before) > 0:
             self._step = _CAUTIOUS_STEP
-        new = [value.plus(-1, last_value).in_single(), residual.plus(-1, last_residual).in_single()]
+        new = [combined([1.0, -1.0], pair, np.complex64) for pair in ([value, last_value], [residual, last_residual])]
         self._secants = [*self._secants, *new][-2 * _HISTORY :]
         old = slice(len(self._products) + 2 - len(self._secants), None)
         rows = np.array([self._inner(vector, self._secants) for vector in new])
@@ -109,11 +115,12 @@ class AndersonMixer:
             self._learn(value, residual, *self._last)
         self._last = value, residual
         if self._secants:
-            weights = self._weights(residual.in_single()).tolist()
-            for weight, step, change in zip(weights, self._secants[::2], self._secants[1::2], strict=True):
-                value = value.plus(weight, step)
-                residual = residual.plus(weight, change.plus(-self._damping, step) if self._damping else change)
+            weights = self._weights(combined([1.0], [residual], np.complex64))
+            value = combined([1.0, *weights.tolist()], [value, *self._secants[::2]])
+            damped = (-self._damping * weights).tolist() if self._damping else []
+            parts = [residual, *self._secants[1::2], *self._secants[: 2 * len(damped) : 2]]
+            residual = combined([1.0, *weights.tolist(), *damped], parts)
         # The magnetisation has no Hartree potential to overreact to, and takes whole steps.
-        density = np.array([self._step * screen(residual.density[0]), *residual.density[1:]])
         steps = np.array([self._step, 1.0])[:, None, None, None]
-        return value.plus(1, Electrons(density, *(steps[: len(part)] * part for part in residual[1:])))
+        parts = zip(value, residual._replace(density=screen(residual.density)), strict=True)
+        return Electrons(*(elementwise(lambda x, step, r: x + step * r, x, steps[: len(r)], r) for x, r in parts))

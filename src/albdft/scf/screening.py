@@ -15,6 +15,7 @@ import numpy as np
 from albdft.grids.uniform import UniformGrid
 from albdft.model.sensitivity import kinetic_energy_per_electron
 from albdft.model.system import System
+from albdft.parallel.elementwise import elementwise
 
 _SCREENING = 0.75  # of the Thomas-Fermi value, which is too large for all but the longest waves
 _SCREENED_WAVEVECTOR = 3.0  # 1/Bohr; shorter waves are hardly screened
@@ -66,9 +67,9 @@ class Screening:
         return free_part + self._binding * grid.to_fourier(bound * grid.to_real(self._binding * potential))
 
     def _screen(self, metallic: np.ndarray, residual: np.ndarray) -> np.ndarray:
-        """Return the charge -Δu/4π, where conjugate gradients solve (-Δ/4π + χ) u = residual."""
+        """Return the charge -Δu/4π, where conjugate gradients solve (-Δ/4π + χ) u = residual. A magnetisation stays."""
         grid = self._grid
-        source = self._long_waves(residual)
+        source = self._long_waves(residual[0])
         bound = np.maximum(self._gas - metallic, 0)
         uniform = (grid.coulomb > 0) / (self._laplacian + metallic.mean() + bound.mean() * self._binding**2)
         potential = np.zeros_like(source)
@@ -85,6 +86,6 @@ class Screening:
             last_norm = norm
             norm = grid.inner(rest, uniform * rest)
             direction = uniform * rest + norm / last_norm * direction
-        screened = residual.copy()
-        screened[self._in_fine] = np.where(grid.resolved, self._laplacian * potential, source)[:, self._own]
+        screened = elementwise(np.copy, residual)
+        screened[0][self._in_fine] = np.where(grid.resolved, self._laplacian * potential, source)[:, self._own]
         return screened

@@ -9,6 +9,7 @@ from albdft.basis.interface import Adaptation, Basis, Occupied, Order, Outcome
 from albdft.errors import SCFError
 from albdft.model.system import System
 from albdft.parallel.communicator import Communicator
+from albdft.parallel.elementwise import combination, elementwise
 from albdft.parallel.monitor import Monitor
 from albdft.scf.mixing import AndersonMixer
 from albdft.scf.screening import Screening
@@ -77,6 +78,10 @@ class Stepper:
         assert occupied is not None
         return occupied, adaptation
 
+    def _roughly(self, coefficients: np.ndarray) -> np.ndarray:
+        """Return the values at the points in single precision, which is enough to follow the iteration."""
+        return self._grid.to_real(combination([1.0], [coefficients], np.complex64), may_overwrite=True)
+
     def step(self, order: Order) -> Taken:
         given = self.electrons
         terms = self.terms
@@ -105,7 +110,7 @@ class Stepper:
                 terms.coefficients(by_spin), sites, given.tau if tau is None else terms.coefficients(tau)
             )
             change = output.plus(-1, given)
-            misplaced = self._grid.integrate(np.abs(self._grid.to_real(change.density)))
+            misplaced = self._grid.integrate(elementwise(np.abs, self._roughly(change.density)))
             misplaced = max(misplaced, terms.sites.misplaced(of_each_spin(change.sites)))
             # All ranks must take the same decisions, whatever their rounding.
             residual = self.ranks.broadcast(misplaced / self.system.electrons)
@@ -131,9 +136,9 @@ class Stepper:
             outcome = taken.outcome
             potential = outcome.potential
             electrons = taken.output if of_output else taken.input
-            by_spin = outcome.density if of_output else self.terms.by_spin(taken.input.density)
+            by_spin = outcome.density if of_output else self._roughly(of_each_spin(taken.input.density))
             occupations = outcome.occupied.occupations
-            one_body = occupations.band_energy - self._grid.integrate(potential.local * by_spin)
+            one_body = occupations.band_energy - self._grid.integrate(potential.local, by_spin)
             one_body -= self.terms.on_sites(potential, electrons) + self.terms.on_tau(potential.on_tau, electrons.tau)
             of_terms = self.terms.energies(taken.output) if of_output else taken.input_terms
             return self.ranks.broadcast(of_terms + Energies(kinetic=one_body, entropy_term=occupations.entropy_term))

@@ -1,14 +1,14 @@
 """Integrals of a function of the density, its gradient and τ, on the uniform grid or on shifted copies of it."""
 
 from collections.abc import Callable
-from functools import cached_property, reduce
-from operator import iadd
+from functools import cached_property
 
 import numpy as np
 
 from albdft.grids import interlaced
 from albdft.grids.uniform import UniformGrid
 from albdft.model.functionals import Functional
+from albdft.parallel.elementwise import elementwise
 from albdft.parallel.threads import parallel_map, shares
 
 _MOST_POINTS_AT_ONCE = 20_000
@@ -16,25 +16,18 @@ _MOST_POINTS_AT_ONCE = 20_000
 Evaluate = Callable[..., tuple[np.ndarray, ...]]  # a `Functional`'s, told first which points it has
 
 
-def _derivative(grid: UniformGrid, coefficients: np.ndarray, axis: int) -> np.ndarray:
-    """Return the Fourier coefficients of a field's derivative along a Cartesian axis."""
-    derivative = coefficients * grid.resolved_wavevectors(axis, coefficients.real.dtype)
-    derivative *= 1j
-    return derivative
-
-
 class AtPoints:
     """The `energy` of a density, its gradient and perhaps τ. Its derivatives take the place of those arrays."""
 
     @staticmethod
-    def fields(grid: UniformGrid, coefficients: np.ndarray, with_gradient: bool) -> tuple[np.ndarray, np.ndarray]:
-        """Return the density as [spin, point], and its gradient as [spin, axis, point]."""
+    def fields(
+        grid: UniformGrid, coefficients: np.ndarray, with_gradient: bool, dtype: type = np.float64
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the density as [spin, point], and its gradient in this precision as [spin, axis, point]."""
         spins = len(coefficients)
         density = grid.to_real(coefficients).reshape(spins, -1)
-        gradient = np.empty((spins, 3 * with_gradient, density.shape[1]), density.dtype)
-        for axis in range(3 * with_gradient):
-            gradient[:, axis] = grid.to_real(_derivative(grid, coefficients, axis)).reshape(spins, -1)
-        return density, gradient
+        gradient = grid.gradient(coefficients, dtype) if with_gradient else np.zeros(0, dtype)
+        return density, gradient.reshape(spins, 3 * with_gradient, density.shape[1])
 
     def __init__(
         self, grid: UniformGrid, evaluate: Evaluate, density: np.ndarray, gradient: np.ndarray, *tau: np.ndarray
@@ -67,8 +60,8 @@ class AtPoints:
     @cached_property
     def _divergence(self) -> np.ndarray | float:
         """The Fourier coefficients of ∇·∂e/∂∇ρ."""
-        fluxes = (self._grid.to_fourier(self._on_grid(self._by_gradient[:, axis])) for axis in self._axes)
-        divergence = reduce(iadd, (_derivative(self._grid, flux, axis) for axis, flux in enumerate(fluxes)), 0.0)
+        fluxes = self._by_gradient.reshape(*self._by_gradient.shape[:2], *self._grid.own_shape)
+        divergence = self._grid.divergence(fluxes) if self._axes else 0.0
         del self._by_gradient
         return divergence
 
@@ -77,14 +70,14 @@ class AtPoints:
         """∂e/∂ρ - ∇·∂e/∂∇ρ, and then ∂e/∂τ if there is one, for each spin at the grid points."""
         local = self._on_grid(self._by_density)
         if self._axes:
-            local = local - self._grid.to_real(np.asarray(self._divergence))
+            local = elementwise(np.subtract, local, self._grid.to_real(np.asarray(self._divergence)))
         return [local, *map(self._on_grid, self._by_tau)]
 
     @property
     def coefficients(self) -> list[np.ndarray]:
         """The Fourier coefficients of the `potentials`."""
         local, *on_tau = (self._grid.to_fourier(self._on_grid(field)) for field in (self._by_density, *self._by_tau))
-        local -= self._divergence
+        elementwise(np.subtract, local, np.asarray(self._divergence), out=local)
         return [local, *on_tau]
 
     def strain_derivative(self) -> np.ndarray:
@@ -92,10 +85,15 @@ class AtPoints:
         return self.energy * np.eye(3) - self._virial
 
 
-def semilocal(grid: UniformGrid, xc: Functional, density: np.ndarray, *tau: np.ndarray) -> AtPoints:
-    """Return a functional, for the Fourier coefficients of each spin's density, and of its τ in a meta-GGA."""
+def semilocal(
+    grid: UniformGrid, xc: Functional, density: np.ndarray, *tau: np.ndarray, dtype: type = np.float64
+) -> AtPoints:
+    """Return a functional, for the Fourier coefficients of each spin's density, and of its τ in a meta-GGA.
+
+    `dtype` is the precision of the gradient's transforms.
+    """
     at_points = (grid.to_real(coefficients).reshape(len(density), -1) for coefficients in tau)
-    fields = AtPoints.fields(grid, density, xc.is_gga)
+    fields = AtPoints.fields(grid, density, xc.is_gga, dtype)
     return AtPoints(grid, lambda _, *parts: xc.evaluate(*parts), *fields, *at_points)
 
 
@@ -106,20 +104,18 @@ class Interlaced:
         self._grid = grid
         self.energy = 0.0
         self._strain_derivative = np.zeros((3, 3))
-        self.coefficients = [np.zeros_like(field) for field in fields]  # of the `potentials`
+        self.coefficients = [np.zeros(field.shape, field.dtype) for field in fields]  # of the `potentials`
         precision = np.result_type(dtype, np.complex64)
         fields = tuple(field.astype(precision, copy=False) for field in fields)
         for shift in shifts:
             phases = interlaced.phases(grid, shift, precision)
-            at_points = semilocal(grid, xc, *(phases * field for field in fields))
+            at_points = semilocal(grid, xc, *(elementwise(np.multiply, phases, field) for field in fields), dtype=dtype)
             self.energy += at_points.energy / len(shifts)
             self._strain_derivative += at_points.strain_derivative() / len(shifts)
-            back = np.conj(phases, out=phases)
             for total, part in zip(self.coefficients, at_points.coefficients, strict=True):
-                part *= back
-                total += part
+                elementwise(lambda total, part, phases: total + part * phases.conj(), total, part, phases, out=total)
         for total in self.coefficients:
-            total *= grid.resolved / len(shifts)
+            elementwise(lambda total, kept: total * (kept / len(shifts)), total, grid.resolved, out=total)
 
     @property
     def potentials(self) -> list[np.ndarray]:

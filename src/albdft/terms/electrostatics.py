@@ -13,6 +13,7 @@ from scipy.special import erfc
 from albdft.grids.uniform import UniformGrid
 from albdft.model.structure import volume
 from albdft.model.system import System
+from albdft.parallel.elementwise import elementwise
 from albdft.terms.interface import Electrons, Energies, Geometry, Potential, Term
 from albdft.terms.ions import Couplings, FormFactors
 
@@ -76,8 +77,9 @@ class Electrostatics(Term):
         """Return the electrostatic terms of the paper's Eq. (A.2), with the two short-ranged corrections."""
         grid = self._grid
         self._density = electrons.density[0]
-        charge = self._density - self._pseudocharge
-        self._coulomb = self._open(charge) if self._open else grid.coulomb * charge  # V_C of the paper's Eq. (A.3)
+        charge = elementwise(np.subtract, self._density, self._pseudocharge)
+        # V_C of the paper's Eq. (A.3)
+        self._coulomb = self._open(charge) if self._open else elementwise(np.multiply, grid.coulomb, charge)
         self._energy = grid.inner(charge, self._coulomb) / 2 + grid.inner(self._density, self._remainder)
         return Energies(electrostatic=self._energy + self._pair_energy)
 
@@ -85,11 +87,12 @@ class Electrostatics(Term):
         self._density = self._coulomb = np.zeros(1)
 
     def add_potential(self, potential: Potential) -> None:
-        potential.local[:] += self._grid.to_real(self._coulomb + self._remainder)
+        values = self._grid.to_real(elementwise(np.add, self._coulomb, self._remainder), may_overwrite=True)
+        elementwise(np.add, potential.local, values, out=potential.local)
 
     def couplings(self) -> Couplings:
         """With `forces`, they give the first term of the paper's Eq. (A.4)."""
-        return [(self._charge_forms, -self._coulomb), (self._remainder_forms, self._density)]
+        return [(self._charge_forms, elementwise(np.negative, self._coulomb)), (self._remainder_forms, self._density)]
 
     def forces(self) -> np.ndarray:
         return self._pair_forces

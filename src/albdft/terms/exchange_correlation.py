@@ -9,6 +9,7 @@ from albdft.grids.uniform import UniformGrid
 from albdft.model.atomic_tau import core_tau
 from albdft.model.functionals import functional
 from albdft.model.system import System
+from albdft.parallel.elementwise import combination, elementwise
 from albdft.terms.at_points import AtPoints, Interlaced, semilocal
 from albdft.terms.interface import Electrons, Energies, Geometry, Potential, Term, with_core
 from albdft.terms.ions import Couplings, FormFactors
@@ -30,13 +31,13 @@ class DensityFunctional(Term):
 
     def add_potential(self, potential: Potential) -> None:
         local, *on_tau = self._at_points.potentials
-        potential.local[:] += local
+        elementwise(np.add, potential.local, local, out=potential.local)
         if on_tau:
             potential.on_tau[:] += on_tau[0]
             potential.beside_tau[:] += local
 
     def _mean_potentials(self, at_points: AtPoints | Interlaced) -> list[np.ndarray]:
-        return [potential.mean(axis=0) for potential in at_points.coefficients]
+        return [potential.mean(axis=0) if len(potential) > 1 else potential[0] for potential in at_points.coefficients]
 
     def _on_cores(self, potentials: list[np.ndarray]) -> Couplings:
         return [(forms, field) for forms, field in zip(self._core_forms, potentials, strict=True) if forms]
@@ -70,10 +71,8 @@ class ExchangeCorrelation(DensityFunctional):
         copies, dtype, *_ = self._geometry.sampling
         fields = self._fields(self._electrons)
         if copies == 1 and not is_reversed:
-            return semilocal(self._grid, self._xc, *fields)
-        return Interlaced(
-            self._grid, self._xc, interlaced.shifts(copies, is_reversed), dtype if copies > 1 else np.float64, *fields
-        )
+            return semilocal(self._grid, self._xc, *fields, dtype=dtype)
+        return Interlaced(self._grid, self._xc, interlaced.shifts(copies, is_reversed), dtype, *fields)
 
     def take(self, electrons: Electrons) -> Energies:
         self._electrons = electrons
@@ -83,7 +82,7 @@ class ExchangeCorrelation(DensityFunctional):
     def grid_error(self) -> tuple[Couplings, list[np.ndarray]]:
         """A shift of the grid reverses it."""
         pairs = zip(*map(self._mean_potentials, (self._at_points, self._sampled(is_reversed=True))), strict=True)
-        errors = [(here - there) / 2 for here, there in pairs]
+        errors = [combination([0.5, -0.5], list(pair)) for pair in pairs]
         return self._on_cores(errors), errors
 
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from albdft.grids.uniform import UniformGrid
 from albdft.model.system import System
+from albdft.parallel.elementwise import combination, elementwise
 from albdft.terms.ions import Couplings, FormFactors, Ions
 from albdft.terms.orbitals import AllOrbitals
 from albdft.terms.sites import Sites
@@ -27,12 +28,12 @@ def total_and_magnetisation(by_spin: np.ndarray) -> np.ndarray:
 
 def of_each_spin(total: np.ndarray) -> np.ndarray:
     """Undo `total_and_magnetisation`."""
-    return total_and_magnetisation(total) / len(total)
+    return total if len(total) < 2 else total_and_magnetisation(total) / 2
 
 
 def with_core(total: np.ndarray, core: np.ndarray) -> np.ndarray:
     """Return the field of each spin with its share of the cores', from the total and the magnetisation."""
-    return (total_and_magnetisation(total) + core) / len(total)
+    return elementwise(lambda total, core: (total_and_magnetisation(total) + core) / len(total), total, core)
 
 
 class Electrons(NamedTuple):
@@ -43,10 +44,15 @@ class Electrons(NamedTuple):
     tau: np.ndarray = NO_TAU  # Fourier coefficients of the kinetic energy density τ = Σ f |∇ψ|²/2
 
     def plus(self, factor: float, other: "Electrons") -> "Electrons":
-        return Electrons(*(own + factor * part for own, part in zip(self, other, strict=True)))
+        return combined([1.0, factor], [self, other])
 
-    def in_single(self) -> "Electrons":
-        return Electrons(self.density.astype(np.complex64), self.sites, self.tau.astype(np.complex64))
+
+def combined(weights: list[float], vectors: list[Electrons], dtype: type | None = None) -> Electrons:
+    """Return their sum with these weights. Its fields may take another precision."""
+    density, sites, tau = map(list, zip(*vectors, strict=True))
+    return Electrons(
+        combination(weights, density, dtype), combination(weights, sites), combination(weights, tau, dtype)
+    )
 
 
 class Fields(NamedTuple):
@@ -105,7 +111,7 @@ class Sampling(NamedTuple):
     """How exchange and correlation are sampled. See `grids.interlaced`."""
 
     copies: int = 1  # of the grid
-    dtype: type = np.float64  # of the transforms, if there are several
+    dtype: type = np.float64  # of the gradient's transforms, and of all those on shifted copies
     exchange_shape: tuple[int, ...] = ()  # of the grid of exact exchange
     lost_force: float = 0.0  # see `exact_exchange.pairs`
 

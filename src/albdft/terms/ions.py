@@ -1,7 +1,7 @@
 """Radial functions centred on all atoms, on the uniform grid, and the forces and stress that fields exert on them."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from albdft.grids.structure_factor import StructureFactor
 from albdft.grids.uniform import UniformGrid
 from albdft.model.pseudopotential import Pseudopotential
 from albdft.model.structure import Structure
+from albdft.parallel.elementwise import elementwise
 
 _STEP = 1e-4  # 1/Bohr, of the difference that gives the slope of a form factor
 
@@ -39,6 +40,11 @@ class FormFactors:
 Couplings = list[tuple[FormFactors, np.ndarray]]  # the energy Σ ∫ f_I(x - R_I) field(x) dx, with Fourier coefficients
 
 
+def _felt(couplings: Couplings, symbol: str, planes: slice) -> np.ndarray:
+    """Return these planes of the field that acts on the nuclei of a species."""
+    return sum((forms.values[symbol][planes] * field[planes] for forms, field in couplings), np.zeros(1))
+
+
 class Ions:
     """The structure factor of each species, in which every atom may have a weight."""
 
@@ -52,21 +58,21 @@ class Ions:
 
     def superpose(self, forms: FormFactors) -> np.ndarray:
         """Return the Fourier coefficients of Σ weight f_I(x - R_I)."""
-        return np.sum([forms.values[symbol] * factor.values for symbol, factor in self._factors.items()], axis=0)
+        pairs = [part for symbol, factor in self._factors.items() for part in (forms.values[symbol], factor.values)]
+        return elementwise(lambda *parts: reduce(np.add, map(np.multiply, parts[::2], parts[1::2])), *pairs)
 
     def integrals(self, forms: FormFactors, field: np.ndarray) -> np.ndarray:
         """Return ∫ f_I(x - R_I) field(x) dx for each atom."""
         integrals = np.zeros(len(self.structure.symbols))
         for symbol, factor in self._factors.items():
-            integrals[self.structure.species[symbol]] = factor.shares(forms.values[symbol] * field)
+            integrals[self.structure.species[symbol]] = factor.shares(partial(_felt, [(forms, field)], symbol))
         return integrals
 
     def forces(self, couplings: Couplings) -> np.ndarray:
         """Return minus the gradient of the couplings' energy by each position, with the fields held fixed."""
         forces = np.zeros_like(self.structure.positions)
         for symbol, factor in self._factors.items():
-            field = sum(forms.values[symbol] * field for forms, field in couplings)
-            forces[self.structure.species[symbol]] = factor.forces(np.asarray(field))
+            forces[self.structure.species[symbol]] = factor.forces(partial(_felt, couplings, symbol))
         return forces
 
     def strain_derivative(self, couplings: Couplings) -> np.ndarray:

@@ -108,7 +108,7 @@ class NonlocalPotential(AtomicFunctions):
         self._strong.clear()
 
     def strong(self, element: int) -> tuple[np.ndarray, np.ndarray]:
-        """Return which rows of an element are not `_WEAK`, and their `halved` coefficients. A site's count as of 1 Ha."""
+        """Return which rows of an element are not `_WEAK`, and their `halved` coefficients. A site has γ = 1."""
         if element not in self._strong:
             rows = self.coefficients(element)
             strengths = np.abs(self.strengths[self._of_atoms[0][element]])

@@ -1,4 +1,4 @@
-"""An atom's projectors and their gradients at the points of a product grid."""
+"""An atom's projectors at the points of a product grid."""
 
 from functools import cache
 from typing import NamedTuple
@@ -12,6 +12,7 @@ from albdft.model.orbitals import AtomicShell
 from albdft.model.pseudopotential import Pseudopotential, RadialFunction
 
 _SPACING = 0.004
+_OF_ORBITALS = 0.04  # their tolerance, over the size of the waves that do not count
 
 
 class ProjectorTable(NamedTuple):
@@ -23,6 +24,15 @@ class ProjectorTable(NamedTuple):
     splines: np.ndarray  # [interval, radial function, descending power]
     terms: np.ndarray  # for each monomial: projector, radial function, powers of x, y and z
     coefficients: np.ndarray
+    tolerance: float  # the relative error that they may have
+
+    def only(self, function: int) -> "ProjectorTable":
+        """Return the table of one of the projectors."""
+        is_own = self.terms[:, 0] == function
+        terms = self.terms[is_own]
+        splines = np.ascontiguousarray(self.splines[:, terms[:1, 1]])
+        terms[:, :2] = 0
+        return self._replace(size=1, splines=splines, terms=terms, coefficients=self.coefficients[is_own])
 
 
 def _extent(x: np.ndarray, functions: np.ndarray, negligible: float) -> int:
@@ -42,7 +52,7 @@ def projector_table(pseudo: Pseudopotential, negligible: float = 1e-7) -> Projec
     in_fourier_space = np.array([p.fourier(g) for p in pseudo.projectors]) * g**powers
     radius = r[_extent(r, in_real_space, negligible)]
     bandwidth = g[_extent(g, in_fourier_space, negligible)]
-    return tabulate(pseudo, [p.real for p in pseudo.projectors], radius, bandwidth)
+    return tabulate(pseudo, [p.real for p in pseudo.projectors], radius, bandwidth, negligible)
 
 
 @cache
@@ -52,16 +62,22 @@ def orbital_table(shells: tuple[AtomicShell, ...], negligible: float) -> Project
     in_fourier_space = np.array([shell.function.fourier(g) * g**shell.ell for shell in shells])
     bandwidth = g[_extent(g, in_fourier_space, negligible)]
     radius = max(shell.radius for shell in shells)
-    return tabulate_shells([(shell.ell, shell.function.real) for shell in shells], radius, bandwidth)
+    return tabulate_shells(
+        [(shell.ell, shell.function.real) for shell in shells], radius, bandwidth, _OF_ORBITALS * negligible
+    )
 
 
-def tabulate(pseudo: Pseudopotential, radial: list[RadialFunction], radius: float, bandwidth: float) -> ProjectorTable:
+def tabulate(
+    pseudo: Pseudopotential, radial: list[RadialFunction], radius: float, bandwidth: float, tolerance: float
+) -> ProjectorTable:
     """Return the table of an atom's projectors, with these functions in place of their `real`."""
     shells = [(projector.ell, function) for projector, function in zip(pseudo.projectors, radial, strict=True)]
-    return tabulate_shells(shells, radius, bandwidth)
+    return tabulate_shells(shells, radius, bandwidth, tolerance)
 
 
-def tabulate_shells(shells: list[tuple[int, RadialFunction]], radius: float, bandwidth: float) -> ProjectorTable:
+def tabulate_shells(
+    shells: list[tuple[int, RadialFunction]], radius: float, bandwidth: float, tolerance: float
+) -> ProjectorTable:
     """Return the table of the functions f(r) r^l Y_lm, for each l and f."""
     r = np.arange(0, radius + 4 * _SPACING, _SPACING)
     values = np.array([function(r) for _, function in shells])
@@ -75,7 +91,9 @@ def tabulate_shells(shells: list[tuple[int, RadialFunction]], radius: float, ban
                 terms.append((size, shell, *powers))
                 coefficients.append(coefficient)
             size += 1
-    return ProjectorTable(float(radius), float(bandwidth), size, splines, np.array(terms), np.array(coefficients))
+    return ProjectorTable(
+        float(radius), float(bandwidth), size, splines, np.array(terms), np.array(coefficients), float(tolerance)
+    )
 
 
 class _Plane(NamedTuple):
@@ -83,16 +101,16 @@ class _Plane(NamedTuple):
 
     places: np.ndarray  # among all the plane's points
     powers: np.ndarray  # [axis, n + 1, point] = xⁿ
-    radial: np.ndarray  # [f(r) or f'(r)/r, function, point]
+    radial: np.ndarray  # [function, point]
 
 
 @numba.njit(inline="always")
 def _empty_plane(table: ProjectorTable, points: int) -> _Plane:
-    return _Plane(np.empty(points, np.uint32), np.ones((3, 5, points)), np.empty((2, table.splines.shape[1], points)))
+    return _Plane(np.empty(points, np.uint32), np.ones((3, 5, points)), np.empty((table.splines.shape[1], points)))
 
 
 @numba.njit(inline="always")
-def _fill(plane: _Plane, table: ProjectorTable, start: np.ndarray, b: np.ndarray, c: np.ndarray, slopes: bool) -> int:
+def _fill(plane: _Plane, table: ProjectorTable, start: np.ndarray, b: np.ndarray, c: np.ndarray) -> int:
     """Fill the plane with those points start + b[j] + c[k] that lie within the radius, and return their count."""
     places, powers, radial = plane
     splines = table.splines
@@ -111,9 +129,7 @@ def _fill(plane: _Plane, table: ProjectorTable, start: np.ndarray, b: np.ndarray
             d = r - at * _SPACING
             for n in range(splines.shape[1]):
                 cubic, square, linear = splines[at, n, 0], splines[at, n, 1], splines[at, n, 2]
-                radial[0, n, count] = ((cubic * d + square) * d + linear) * d + splines[at, n, 3]
-                if slopes:
-                    radial[1, n, count] = ((3 * cubic * d + 2 * square) * d + linear) / r
+                radial[n, count] = ((cubic * d + square) * d + linear) * d + splines[at, n, 3]
             count += 1
     for axis in range(3):
         first, second, third = powers[axis, 2], powers[axis, 3], powers[axis, 4]
@@ -131,59 +147,14 @@ def projector_values(table: ProjectorTable, a: np.ndarray, b: np.ndarray, c: np.
     plane = _empty_plane(table, area)
     term = np.empty(area)
     for i in range(len(a)):
-        count = _fill(plane, table, a[i], b, c, False)
+        count = _fill(plane, table, a[i], b, c)
         for t, coefficient in enumerate(table.coefficients):
             index, n, px, py, pz = table.terms[t]
             x, y, z = plane.powers[0, px + 1], plane.powers[1, py + 1], plane.powers[2, pz + 1]
-            f = plane.radial[0, n]
+            f = plane.radial[n]
             out = values[index, i]
             for point in range(count):
                 term[point] = coefficient * f[point] * x[point] * y[point] * z[point]
             for point in range(count):
                 out[plane.places[point]] += term[point]
     return values.reshape(table.size, len(a), len(b), len(c))
-
-
-@numba.njit(nogil=True, cache=True, fastmath=True, error_model="numpy")
-def gradient_moments(
-    table: ProjectorTable, weights: np.ndarray, a: np.ndarray, b: np.ndarray, c: np.ndarray
-) -> np.ndarray:
-    """Return Σ weights ∇b (1, x, y, z) as [component, moment].
-
-    The sum is over the projectors and the points of `projector_values`.
-    """
-    area = len(b) * len(c)
-    flat = weights.reshape(table.size, len(a), area)
-    plane = _empty_plane(table, area)
-    moments = np.zeros((3, 4))
-    gradient = np.empty((4, area))
-    picked = np.empty(area)
-    outward = gradient[3]  # the factor of (x, y, z), from the slope of the radial functions
-    for i in range(len(a)):
-        count = _fill(plane, table, a[i], b, c, True)
-        gradient[:, :count] = 0
-        for t, coefficient in enumerate(table.coefficients):
-            index, n, px, py, pz = table.terms[t]
-            x, y, z = plane.powers[0, px + 1], plane.powers[1, py + 1], plane.powers[2, pz + 1]
-            row = flat[index, i]
-            f = plane.radial[0, n]
-            slope = plane.radial[1, n]
-            for point in range(count):
-                picked[point] = coefficient * row[plane.places[point]]
-            for point in range(count):
-                outward[point] += picked[point] * slope[point] * x[point] * y[point] * z[point]
-            for axis, (power, u, v) in enumerate(((px, y, z), (py, x, z), (pz, x, y))):
-                lowered = plane.powers[axis, power]
-                along = gradient[axis]
-                for point in range(count if power else 0):
-                    along[point] += power * picked[point] * f[point] * lowered[point] * u[point] * v[point]
-        for axis in range(3):
-            along = gradient[axis]
-            position = plane.powers[axis, 2]
-            for moment in range(4):
-                factor = plane.powers[max(moment - 1, 0), 2 if moment else 1]
-                total = 0.0
-                for point in range(count):
-                    total += (along[point] + outward[point] * position[point]) * factor[point]
-                moments[axis, moment] += total
-    return moments

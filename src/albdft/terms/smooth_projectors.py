@@ -56,5 +56,5 @@ def smooth_table(
         fits = [_fit(projector, radius, kept, aliased, tolerance, leeway) for projector in pseudo.projectors]
         functions, errors = zip(*fits, strict=True)
         if max(errors) < tolerance or radius > _LONGEST:
-            return tabulate(pseudo, list(functions), radius, aliased)
+            return tabulate(pseudo, list(functions), radius, aliased, tolerance)
         radius *= 1.25 if max(errors) > 30 * tolerance else 1.08

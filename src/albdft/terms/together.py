@@ -8,6 +8,7 @@ from albdft.grids.uniform import UniformGrid
 from albdft.model.atom import pseudo_atom
 from albdft.model.atomic_tau import atomic_tau
 from albdft.model.system import System
+from albdft.parallel.elementwise import elementwise
 from albdft.terms.dispersion import Dispersion
 from albdft.terms.electrostatics import Electrostatics
 from albdft.terms.exact_exchange.term import ExactExchange
@@ -41,6 +42,10 @@ KINDS: tuple[type[Term], ...] = (
 )
 _PLAIN = Sampling()
 _TAIL = 0.005  # a density
+
+
+def _weighted_sum(shares: np.ndarray, by_spin: np.ndarray) -> np.ndarray:
+    return np.sum(shares * by_spin, axis=0)
 
 
 class Terms:
@@ -116,7 +121,8 @@ class Terms:
 
     def coefficients(self, by_spin: np.ndarray) -> np.ndarray:
         """Return the Fourier coefficients of the total density and the magnetisation, from each spin's values."""
-        return self._grid.to_fourier(total_and_magnetisation(by_spin)) * self._grid.resolved
+        found = self._grid.to_fourier(total_and_magnetisation(by_spin))
+        return elementwise(np.multiply, found, self._grid.resolved, out=found)
 
     def by_spin(self, density: np.ndarray) -> np.ndarray:
         """Return the density of each spin at the grid points."""
@@ -158,7 +164,7 @@ class Terms:
         It is rough there, and its effects through ρ and through τ cancel only for the true electrons.
         """
         output = self.potential(electrons)
-        local = output.local - given.local
+        local = elementwise(np.subtract, output.local, given.local, out=output.local)
         if not self.need_tau:
             return [local, NO_TAU]
         left_out = 1 / (1 + (self._grid.to_real(electrons.density[0]) / _TAIL) ** 2)
@@ -167,10 +173,10 @@ class Terms:
             (1 - left_out) * (output.on_tau - given.on_tau),
         ]
 
-    def _spin_shares(self, electrons: Electrons) -> np.ndarray | float:
+    def _spin_shares(self, electrons: Electrons) -> np.ndarray:
         """Return each spin's share of the density. The potential of one that is empty is noise, and moves nothing."""
         if len(electrons.density) == 1:
-            return 1.0
+            return np.ones(1)
         by_spin = np.abs(self.by_spin(electrons.density)) + 1e-300
         return by_spin / by_spin.sum(axis=0)
 
@@ -182,7 +188,7 @@ class Terms:
         """
         pairs = zip(self._atom_forms, self._unconverged(electrons, given), strict=False)
         shares = self._spin_shares(electrons)
-        on_atoms = [(forms, self._grid.to_fourier(np.sum(shares * field, axis=0))) for forms, field in pairs]
+        on_atoms = [(forms, self._grid.to_fourier(elementwise(_weighted_sum, shares, field))) for forms, field in pairs]
         return [*(coupling for term in self._terms for coupling in term.couplings()), *on_atoms]
 
     def forces(self, electrons: Electrons, given: Potential) -> np.ndarray:
@@ -197,7 +203,7 @@ class Terms:
     def lag_work(self, electrons: Electrons, given: Potential, change: Electrons) -> float:
         """Return ∫ (V_out - V_in) δρ and the same of τ, for a change beyond that of the rigid atoms."""
         local, on_tau = self._unconverged(electrons, given)
-        return self._grid.integrate(local * self.by_spin(change.density)) + self.on_tau(on_tau, change.tau)
+        return self._grid.integrate(local, self.by_spin(change.density)) + self.on_tau(on_tau, change.tau)
 
     def rigid_forces(self, potential: np.ndarray) -> np.ndarray:
         """Return the forces that a local potential exerts on the densities of free atoms."""

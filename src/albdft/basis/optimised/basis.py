@@ -185,7 +185,7 @@ class OptimisedBasis:
         # Atomic orbitals say little about the natural ones.
         is_free = settings.basis_per_atom is None and self._atomic_start is None
         sizing = partial(self._next_size, self._order.slack if is_free else None)
-        projections = [o.projections_on(p) for o, p in zip(self.operators, self.projectors, strict=True)]
+        projections = [operators.projections for operators in self.operators]
         self.operators = []  # they hold the old functions
         self._atomic_start = None
         found = []

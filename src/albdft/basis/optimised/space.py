@@ -49,18 +49,11 @@ def finer_box(system: System, settings: OptimisedSettings) -> tuple[int, ...]:
     return tuple(2 * ceil(ratio * size / 2) for size in settings.box)
 
 
-def skewness(partition: Partition) -> float:
-    """The most by which the fluxes through an element's faces can add up. It is one for right angles."""
-    spacings = heights(partition.element_cell)
-    cosines = np.abs(partition.metric) * np.outer(spacings, spacings)  # between the faces' normals
-    return float(np.linalg.eigvalsh(cosines)[-1])
-
-
 def least_penalty(partition: Partition, box: tuple[int, ...], rims: list[float]) -> float:
     """Return the least penalty that is coercive on all of χχχ, since the basis may go anywhere in it."""
     spacings = heights(partition.element_cell)
     along_axes = max(least_stable_penalty(box[a], rims[a]) / spacings[a] for a in partition.split_axes)
-    return float(along_axes) * skewness(partition)
+    return float(along_axes) * partition.skewness
 
 
 def safe_penalty(partition: Partition, box: tuple[int, ...], rims: list[float]) -> float:
@@ -68,7 +61,7 @@ def safe_penalty(partition: Partition, box: tuple[int, ...], rims: list[float]) 
 
     A smaller one would magnify the error of the slope at the faces. A larger one needs more functions.
     """
-    return least_penalty(partition, box, rims) * max(_PENALTY_MARGIN / skewness(partition), 1.02)
+    return least_penalty(partition, box, rims) * max(_PENALTY_MARGIN / partition.skewness, 1.02)
 
 
 def grid_for(system: System, settings: OptimisedSettings, ranks: Communicator) -> UniformGrid:

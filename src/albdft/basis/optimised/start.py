@@ -1,13 +1,11 @@
 """Functions that need no Hamiltonian: the first basis, from atomic orbitals, and smooth ones that enlarge a basis."""
 
-from functools import cache, reduce
-from itertools import starmap
+from functools import cache
 
 import numpy as np
 from scipy.interpolate import CubicSpline
 
 from albdft.grids.discretization import Discretization
-from albdft.grids.separable import along_axes
 from albdft.model.atom import pseudo_atom
 from albdft.model.pseudopotential import Pseudopotential, RadialFunction
 from albdft.model.structure import heights
@@ -16,9 +14,12 @@ from albdft.parallel.linalg import eigh
 from albdft.parallel.thin import thin
 from albdft.parallel.threads import parallel_dict
 from albdft.solvers.atomic import AtomicOrbitals
-from albdft.terms.projector_table import ProjectorTable, projector_values, tabulate_shells
+from albdft.terms.atomic_functions import AtomicFunctions
+from albdft.terms.projector_table import ProjectorTable, tabulate_shells
 
 _TAIL = 0.01  # of an orbital's norm, that lies where it is made to fade
+_BANDWIDTH = 12.0  # 1/Bohr
+_TOLERANCE = 1e-3
 _REACH = 0.7  # of a faded orbital's radius, within which an element counts it
 _SMOOTH_WEIGHT = 0.02  # of the smoothest function, beside an atomic orbital
 
@@ -36,7 +37,7 @@ def _orbital_table(pseudo: Pseudopotential) -> ProjectorTable:
         fade = np.sin(np.pi / 2 * np.clip((1 - r / radius) / 0.5, 0, 1)) ** 2
         shells.append((orbital.ell, CubicSpline(r, fade * orbital.values / r**orbital.ell)))
         longest = max(longest, radius)
-    return tabulate_shells(shells, longest, 0.0)
+    return tabulate_shells(shells, longest, _BANDWIDTH, _TOLERANCE)
 
 
 def smooth_functions(discretization: Discretization, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -68,75 +69,35 @@ def enlarged(discretization: Discretization, basis: np.ndarray, count: int) -> n
 class AtomicStart:
     def __init__(self, discretization: Discretization, system: System) -> None:
         self._discretization = discretization
-        partition = discretization.partition
         structure = system.structure
-        self._heights = heights(partition.element_cell)
-        # For each element: the images of each atom that reach it. Without k-points they add up to one orbital.
-        self._near: list[dict[tuple[int, ...], list[tuple[ProjectorTable, np.ndarray]]]] = [
-            {} for _ in range(len(partition))
-        ]
         tables = [_orbital_table(system.pseudopotentials[symbol]) for symbol in structure.symbols]
-        counts = [table.size for table in tables]
-        self._centres = np.repeat(structure.fractional % 1 @ structure.cell, counts, axis=0)  # of all orbitals
-        self._numbers = np.split(np.arange(sum(counts)), np.cumsum(counts))
-        self._first: dict[int, tuple[np.ndarray, tuple[np.ndarray, np.ndarray]]] = {}  # each `basis`, with its orbitals
-        for atom, table in enumerate(tables):
-            reach = table.radius / self._heights
-            for k, centre, cell in partition.elements_near(structure.fractional[atom], reach):
-                gaps = np.maximum(np.abs(centre - 0.5) - 0.5, 0) * self._heights
-                if np.linalg.norm(gaps) < _REACH * table.radius:
-                    label = (atom, *np.multiply(cell, partition.sampled).tolist())
-                    self._near[k].setdefault(label, []).append((table, centre))
-        scale = partition.element_volume ** (1 / 6)
-        self._tests = [(scale * x.at_nodes.T * np.sqrt(x.weights)).astype(np.float32) for x in discretization.axes]
-
-    def _orbitals(self, table: ProjectorTable, centre: np.ndarray) -> np.ndarray:
-        """Return the orbitals of one atom, as rows."""
-        partition = self._discretization.partition
-        displacements = []
-        tests = []
-        for a, axis in enumerate(self._discretization.axes):
-            reach = table.radius / self._heights[a]
-            offsets = axis.nodes - centre[a]
-            images = np.zeros(1) if partition.is_split[a] else np.arange(-np.ceil(reach), np.ceil(reach) + 1)
-            image, node = np.nonzero(np.abs(offsets + images[:, None]) < reach)
-            if not len(node):
-                return np.zeros((table.size, np.prod(self._discretization.box)), np.float32)
-            displacements.append(np.outer(offsets[node] + images[image], partition.element_cell[a]))
-            tests.append(self._tests[a][:, node])
-        values = projector_values(table, *displacements).astype(np.float32)
-        return along_axes(tests, values).reshape(table.size, -1)
-
-    def _nearby_orbitals(self, element: int) -> list[np.ndarray]:
-        return [reduce(np.add, starmap(self._orbitals, images)) for images in self._near[element].values()]
-
-    def _in_basis(self, element: int, nearby: list[np.ndarray], basis: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        numbers = [self._numbers[atom] for atom, *_ in self._near[element]]
-        rows = np.vstack([np.zeros((0, len(basis)), basis.dtype), *nearby])
-        return np.concatenate([np.zeros(0, int), *numbers]), thin(rows, basis)
+        self._functions = AtomicFunctions(discretization, structure, list(enumerate(tables)), _REACH)
+        self._centres = (structure.fractional % 1 @ structure.cell)[self._functions.atoms]  # of all orbitals
+        self._first: dict[int, tuple[np.ndarray, np.ndarray]] = {}  # each `basis`, with the orbitals in it
 
     def orbitals(self, bases: dict[int, np.ndarray]) -> AtomicOrbitals:
         """Return the atomic orbitals at Γ in these bases."""
 
         def entry(k: int) -> tuple[np.ndarray, np.ndarray]:
             basis, known = self._first.get(k, (None, None))
-            return known if known and basis is bases[k] else self._in_basis(k, self._nearby_orbitals(k), bases[k])
+            rows = known if known is not None and basis is bases[k] else thin(self._functions.integrate(k), bases[k])
+            return self._functions.indices[k], rows
 
         return AtomicOrbitals(self._centres, parallel_dict(entry, bases))
 
     def basis(self, element: int, count: int) -> np.ndarray:
         """The leading singular vectors of the nearby atoms' orbitals, cut off at the faces, and of smooth functions."""
         smooth, squares = smooth_functions(self._discretization, count)
-        parts = [(smooth * (_SMOOTH_WEIGHT / (1 + squares) ** 2).astype(smooth.dtype)).T]
-        nearby = self._nearby_orbitals(element)
-        rows = np.vstack(parts + nearby, dtype=smooth.dtype)
+        smooth *= (_SMOOTH_WEIGHT / (1 + squares) ** 2).astype(smooth.dtype)
+        nearby = self._functions.integrate(element)
+        rows = np.vstack([smooth.T, nearby])
         norms = np.sqrt(np.vecdot(rows, rows)) + 1e-20
         rows /= norms[:, None]  # so that rounding in the overlaps spares the small ones
         weights, vectors = eigh((rows @ rows.T).astype(float) * np.outer(norms, norms))
         leading = vectors[:, ::-1][:, :count] * norms[:, None]
         basis = orthonormalised(thin(rows.T, leading))
         if not any(self._discretization.partition.sampled):
-            self._first[element] = basis, self._in_basis(element, nearby, basis)
+            self._first[element] = basis, thin(nearby, basis)
         return basis
 
 
