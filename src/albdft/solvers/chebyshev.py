@@ -1,7 +1,7 @@
 """Chebyshev-filtered subspace iteration for one Hamiltonian. Each rank holds its own rows of the vectors."""
 
 from collections.abc import Callable
-from math import ceil, log, sqrt
+from math import sqrt
 
 import numpy as np
 
@@ -12,11 +12,14 @@ from albdft.solvers.packed import PackedHamiltonian, runs_of_rows
 from albdft.solvers.panels import PanelMatrix
 
 _AMPLIFICATION = (3.5, 9.0)  # ln of the filter's gain at the lowest state; more would lose the highest to rounding
-_USEFUL_SHARE = 0.45  # of that gain, by which the residual falls
+_GAINS = np.linspace(*_AMPLIFICATION, 12)
+_MARGIN = 1.3  # of a cycle's aim; a near miss costs a whole further cycle
 _FIRST_GAINS = 6.0, 7.0  # from noise; what they leave of it stays in the weakest functions of an optimised basis
 _MOST_FILTERED = 0.4  # of all states; with more, the noise has no Rayleigh quotient above them to cut at
+_LEAST_SPAN = 0.3  # Hartree
 _DEEP = 0.4  # of the span of the states, below the cut; the degree falls from there on
-_MOST_ROTATED = 12  # states per function of an element; with more, a product with H is cheaper than a rotation
+_BLOCKS_IN_A_ROW = 9  # of H, with the projectors
+_PER_ENTRY = 1.5  # the time of a product with H, over that of as many operations in a rotation
 
 Confine = Callable[[np.ndarray], None]  # projects columns in place
 
@@ -76,7 +79,7 @@ class FilteredSubspace:
                 white, nearly_dependent = algebra.whitening(self.vectors)
         images = self._matrix(self.vectors)
         rotation = algebra.ritz_rotation(self.vectors, images, white)
-        if count < _MOST_ROTATED * self._hamiltonian.sizes.mean():
+        if self._is_rotation_cheaper(count):
             images = algebra.combine(images, rotation)
             self.vectors = algebra.combine(self.vectors, rotation)
         else:
@@ -84,6 +87,11 @@ class FilteredSubspace:
             self.vectors = algebra.combine(self.vectors, rotation)
             images = self._matrix(self.vectors)
         self._measure(images)
+
+    def _is_rotation_cheaper(self, count: int) -> bool:
+        """Return whether the images of so many vectors are sooner rotated than found anew."""
+        sizes = self._hamiltonian.sizes.astype(float)
+        return bool(count * sizes.sum() < _PER_ENTRY * _BLOCKS_IN_A_ROW * sizes @ sizes)
 
     def _add_noise(self, count: int) -> None:
         """Add random mixtures of the low states of the diagonal blocks, until there are `count` vectors."""
@@ -127,7 +135,7 @@ class FilteredSubspace:
         self._highest_cut = cut
 
     def _filter(self, gain: float, lowest: float, cut: float) -> None:
-        span = max(cut - lowest, 0.3)
+        span = max(cut - lowest, _LEAST_SPAN)
         degree = gain / 2 * sqrt((self._packed.top - cut) / span)
         # The gain goes as the degree times the root of the depth below the cut, so deep states need less.
         degrees = np.ceil(degree / np.sqrt(np.maximum((cut - self.values) / (_DEEP * span), 1))).astype(int)
@@ -135,14 +143,22 @@ class FilteredSubspace:
             self.vectors, self.values, self._residuals, (cut, self._packed.top), self._ranks.broadcast(degrees)
         )
 
-    def improve(self, reduction: float) -> None:
-        """Do one cycle, on the way to residuals that are smaller by this factor."""
+    def _gain_for(self, reduction: float, weights: np.ndarray | float, cut: float) -> float:
+        """Return the least that lowers the weighted residual by this factor, if one cycle can.
+
+        A residual falls by the polynomial's value at its level. Above a semicore shell that is far less than the gain.
+        """
+        depths = np.clip((cut - self.values) / max(cut - self.values.min(), _LEAST_SPAN), 0, _DEEP)
+        left = np.cosh(np.outer(_GAINS, np.sqrt(depths))) ** -2 @ (weights * self.errors)
+        is_enough = left * (_MARGIN * reduction) ** 2 < np.sum(weights * self.errors)
+        return self._ranks.broadcast(float(_GAINS[is_enough].min(initial=_GAINS[-1])))
+
+    def improve(self, reduction: float, weights: np.ndarray | float = 1.0) -> None:
+        """Do one cycle, on the way to residuals whose weighted mean is smaller by this factor."""
         cut = min(self.values.max(), self._highest_cut)
         before = self.errors.sum()
         if len(self.values) < self._hamiltonian.size:
-            needed = log(max(1.5 * reduction, 1)) / _USEFUL_SHARE
-            cycles = max(ceil(needed / _AMPLIFICATION[1]), 1)
-            self._filter(max(needed / cycles, _AMPLIFICATION[0]), self.values.min(), cut)
+            self._filter(self._gain_for(reduction, weights, cut), self.values.min(), cut)
         self._rayleigh_ritz()
         if self.errors.sum() > 10 * before:
             self._raise_bound(cut)

@@ -98,7 +98,7 @@ class Insulator:
         if occupied + above.shape[1] < self.count:
             empty.start(self.count - occupied)
         for _ in range(_MOST_CYCLES):
-            empty.improve(_REDUCTION_OF_EMPTY)
+            empty.improve(_REDUCTION_OF_EMPTY, np.arange(len(empty.values)) == 0)
             # A level errs by the square of its residual.
             if hamiltonian.ranks.broadcast(bool(empty.errors[0] < tolerance)):
                 break

@@ -172,7 +172,7 @@ class IterativeSolver:
             elif _STALLED * previous < error < subspace.rounding:
                 subspace.use_double_precision()
             else:
-                subspace.improve(error / tolerance)
+                subspace.improve(error / tolerance, fillings)
 
     def solve(self, hamiltonians: list[BlockHamiltonian], tolerance: float) -> Solution:
         filling = self._filling

@@ -82,8 +82,9 @@ class Correction:
             return thin(bases[k].T, self._residuals[k])
 
         def residual(k: int) -> Smoothed:
-            thin(bases[k], -rotating[k], onto=self._residuals[k])
-            self._leading[k] = halved(np.ascontiguousarray(bases[k][:, : _leading(naturals[k])]))
+            basis = bases[k]
+            thin(basis, -rotating[k], onto=self._residuals[k])
+            self._leading[k] = halved(np.ascontiguousarray(basis[:, : _leading(naturals[k])]))
             return self._preconditioner.smooth(k, self._residuals[k])
 
         gradient.exchange(parallel_dict(expose, self._own))

@@ -1,6 +1,7 @@
 """The optimised functions of one spin, as they follow the potential and the atoms."""
 
 from collections.abc import Callable
+from math import prod
 from typing import NamedTuple
 
 import numpy as np
@@ -55,6 +56,31 @@ def _energy_of_weakest(space: Space, basis: np.ndarray, natural: NaturalOrbitals
     """Return the mean kinetic energy of the last natural orbitals, with the penalty on their faces."""
     weakest = thin(basis, natural.vectors[:, -_WEAKEST:])
     return float(np.mean(space.kinetic.diagonal @ weakest**2))
+
+
+def _moved(
+    old: np.ndarray, natural: NaturalOrbitals, step: np.ndarray, padding: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return a basis that spans X + D, given D, and the map of coefficients that takes X U to (X + D) U.
+
+    It is formed from the natural orbitals of unit norm. In X the weakest would be lost to rounding.
+    """
+    moved = thin(step, natural.turn.T / np.sqrt(natural.occupations), onto=thin(old, natural.vectors))
+    moved[padding] = 0
+    new, coefficients = orthonormal_factors(moved)
+    return new, (coefficients @ natural.vectors.T).astype(old.dtype)
+
+
+class _Widened(dict[int, np.ndarray]):
+    """Functions that are taken to finer χ whenever they are read, until they are replaced. That saves their memory."""
+
+    def __init__(self, functions: dict[int, np.ndarray], embedding: Embedding) -> None:
+        super().__init__(functions)
+        self._embedding = embedding
+
+    def __getitem__(self, element: int) -> np.ndarray:
+        functions = super().__getitem__(element)
+        return self._embedding(functions) if len(functions) == prod(self._embedding.source.box) else functions
 
 
 class SpinBasis:
@@ -118,7 +144,7 @@ class SpinBasis:
             occupations = naturals[k].occupations
             dropped_energy = dropped_electrons(occupations) * _energy_of_weakest(space, old, naturals[k])
             table[:, k] = occupations[-1], dropped_energy
-            of_states = self._apply(k, naturals[k], correction.conclude(k), padding)
+            self.functions[k], of_states = _moved(old, naturals[k], correction.conclude(k), padding)
             if sizes[k] > len(of_states):
                 self.functions[k] = enlarged(space.discretization, self.functions[k], sizes[k])
                 of_states = np.pad(of_states, ((0, sizes[k] - len(of_states)), (0, 0)))
@@ -129,19 +155,6 @@ class SpinBasis:
         self._monitor.over_elements("basis", renew, list(self.functions))
         return Findings(correction.steps, errors, electrons, *space.ownership.communicator.sum(table))
 
-    def _apply(self, element: int, natural: NaturalOrbitals, step: np.ndarray, padding: np.ndarray) -> np.ndarray:
-        """Make the basis span X + D, given D, and return the map of coefficients that takes X U to (X + D) U.
-
-        It is formed from the natural orbitals of unit norm. In X the weakest would be lost to rounding.
-        """
-        old = self.functions[element]
-        to_natural = natural.turn.T / np.sqrt(natural.occupations)
-        moved = thin(step, to_natural, onto=thin(old, natural.vectors))
-        moved[padding] = 0
-        new, coefficients = orthonormal_factors(moved)
-        self.functions[element] = new
-        return (coefficients @ natural.vectors.T).astype(old.dtype)
-
     def embedded(self, embedding: Embedding) -> "SpinBasis":
         """The same functions on other χ."""
         functions = parallel_dict(lambda k: orthonormalised(embedding(self.functions[k])), self.functions)
@@ -151,8 +164,7 @@ class SpinBasis:
 
     def in_wider(self, embedding: Embedding) -> "SpinBasis":
         """The same functions without their history, on χ that span the present ones."""
-        functions = parallel_dict(lambda k: embedding(self.functions[k]), self.functions)
-        return SpinBasis(functions, self._noise, self._monitor)
+        return SpinBasis(_Widened(self.functions, embedding), self._noise, self._monitor)
 
     def spectra(self, matrix: DensityMatrix) -> dict[int, np.ndarray]:
         """Return the occupations of each element's natural orbitals."""
