@@ -74,7 +74,7 @@ class Axis(ABC):
         return np.sqrt(self.weights)[:, None] * self.slopes(self.nodes)
 
     def with_fewest_nodes(self) -> "Axis":
-        """Return the same χ with as many nodes, where there is such a rule."""
+        """Return the same χ with two nodes more than there are of them, where there is such a rule."""
         return self
 
     def smooth_functions(self) -> np.ndarray:
@@ -125,7 +125,7 @@ class PeriodicAxis(WaveAxis):
         return np.eye(2 * len(self.frequencies))
 
     def with_fewest_nodes(self) -> Axis:
-        return PeriodicAxis(len(self.frequencies) - 1, 1.0)
+        return PeriodicAxis(len(self.frequencies) - 1, 1 + 1 / len(self.frequencies))
 
     def projected_waves(self, frequencies: np.ndarray) -> np.ndarray:
         is_resolved = np.abs(frequencies) < pi * (len(self.nodes) - 0.5)

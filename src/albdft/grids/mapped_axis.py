@@ -134,7 +134,7 @@ class MappedAxis(Axis):
         return self._polynomials.values(self.nodes, count) @ series
 
     def with_fewest_nodes(self) -> Axis:
-        return MappedAxis(self.size, self.size, self._rim, self._penalty)
+        return MappedAxis(self.size, self.size + 2, self._rim, self._penalty)
 
     def smooth_functions(self) -> np.ndarray:
         return self._expansion.T

@@ -12,12 +12,12 @@ from albdft.model.system import System
 from albdft.parallel.halved import halved, restored
 from albdft.parallel.thin import thin
 from albdft.terms.atomic_functions import AtomicFunctions
-from albdft.terms.projector_table import ProjectorTable, orbital_table, projector_table
+from albdft.terms.projector_table import ProjectorTable, faded_table, orbital_table
 from albdft.terms.smooth_projectors import smooth_table
 
 _KINK_WAVEVECTOR = 18.5  # 1/Bohr, from which a tabulated projector's transform is that of its end
 _FADING = 1.77  # the wavevector at which a smoothed projector has vanished, over the last one that it keeps
-_WEAK = 0.03  # Hartree; the most that the part of a projector in an element adds to a level, if it is not strong
+_WEAK = 2e-4  # γ b·G b for the part of a projector in an element, with G about the inverse of H
 
 
 def _table(pseudo: Pseudopotential, discretization: Discretization) -> ProjectorTable:
@@ -27,7 +27,7 @@ def _table(pseudo: Pseudopotential, discretization: Discretization) -> Projector
     cutoff such waves hold nothing but the kink, which only the χ near a face would see. Fewer are then kept.
     """
     if pseudo.smooth:
-        return projector_table(pseudo, max(discretization.tolerance / 25, 1e-7))
+        return faded_table(pseudo, max(discretization.tolerance / 25, 1e-7))
     kept = float(np.clip(_KINK_WAVEVECTOR, 1.2 * discretization.wavevector, 2.2 * discretization.wavevector))
     return smooth_table(pseudo, kept, _FADING * kept, 3e-7, leeway=1.0)
 
@@ -107,12 +107,12 @@ class NonlocalPotential(AtomicFunctions):
         super().forget_coefficients()
         self._strong.clear()
 
-    def strong(self, element: int) -> tuple[np.ndarray, np.ndarray]:
+    def strong(self, element: int, inverse: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return which rows of an element are not `_WEAK`, and their `halved` coefficients. A site has γ = 1."""
         if element not in self._strong:
             rows = self.coefficients(element)
             strengths = np.abs(self.strengths[self._of_atoms[0][element]])
-            chosen = np.flatnonzero(np.vecdot(rows, rows) * np.where(strengths, strengths, 1) > _WEAK)
+            chosen = np.flatnonzero((rows**2 @ inverse) * np.where(strengths, strengths, 1) > _WEAK)
             self._strong[element] = chosen, halved(rows[chosen])
         return self._strong[element]
 
@@ -149,17 +149,27 @@ class NonlocalPotential(AtomicFunctions):
         return found
 
 
-class StrongProjectors(NamedTuple):
-    """A cheap likeness of a potential's `overlaps` and `expanded`. Most projectors only graze an element."""
+class CurvatureProjectors(NamedTuple):
+    """A potential's `overlaps` and `expanded` without the exchange.
+
+    With a diagonal G as `inverse`, it has only the strong rows. Most projectors only graze an element.
+    """
 
     whole: NonlocalPotential
+    inverse: np.ndarray | None
+
+    def _rows(self, element: int) -> tuple[np.ndarray | slice, np.ndarray]:
+        if self.inverse is None:
+            return self.whole.of_atoms(element), self.whole.coefficients(element)
+        chosen, rows = self.whole.strong(element, self.inverse)
+        return chosen, restored(rows)
 
     def overlaps(self, element: int, columns: np.ndarray) -> np.ndarray:
-        chosen, rows = self.whole.strong(element)
+        chosen, rows = self._rows(element)
         found = np.zeros((len(self.whole.indices[element]), columns.shape[1]), columns.dtype)
-        found[chosen] = thin(restored(rows), columns)
+        found[chosen] = thin(rows, columns)
         return found
 
     def expanded(self, element: int, partners: np.ndarray) -> np.ndarray:
-        chosen, rows = self.whole.strong(element)
-        return thin(restored(rows).T, partners[chosen])
+        chosen, rows = self._rows(element)
+        return thin(rows.T, partners[chosen])

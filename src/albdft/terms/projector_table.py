@@ -1,17 +1,20 @@
 """An atom's projectors at the points of a product grid."""
 
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple
 
 import numba
 import numpy as np
 from scipy.interpolate import CubicSpline
+from scipy.special import betainc
 
 from albdft.model.harmonics import monomials
 from albdft.model.orbitals import AtomicShell
-from albdft.model.pseudopotential import Pseudopotential, RadialFunction
+from albdft.model.pseudopotential import Pseudopotential, RadialFunction, RadialProjector
 
 _SPACING = 0.004
+_FADING = np.array([0.86, 1.08])  # times the radius of the cut
+_OF_FADED = 5e-3  # the tolerance of a projector, over its size at the cut
 _OF_ORBITALS = 0.04  # their tolerance, over the size of the waves that do not count
 
 
@@ -53,6 +56,19 @@ def projector_table(pseudo: Pseudopotential, negligible: float = 1e-7) -> Projec
     radius = r[_extent(r, in_real_space, negligible)]
     bandwidth = g[_extent(g, in_fourier_space, negligible)]
     return tabulate(pseudo, [p.real for p in pseudo.projectors], radius, bandwidth, negligible)
+
+
+@cache
+def faded_table(pseudo: Pseudopotential, negligible: float) -> ProjectorTable:
+    """Return the same with a smooth end in place of the cut, which no short sum of products could follow."""
+    cut = projector_table(pseudo, negligible)
+    start, end = _FADING * cut.radius
+
+    def faded(projector: RadialProjector, r: np.ndarray) -> np.ndarray:
+        return projector.real(r) * betainc(4, 4, np.clip((end - r) / (end - start), 0, 1))
+
+    radial: list[RadialFunction] = [partial(faded, projector) for projector in pseudo.projectors]
+    return tabulate(pseudo, radial, end, cut.bandwidth, _OF_FADED * negligible)
 
 
 @cache

@@ -18,7 +18,7 @@ from albdft.basis.interface import (
     Order,
     Outcome,
 )
-from albdft.basis.optimised.effort import ROUGH, adaptation_for, effort_for
+from albdft.basis.optimised.effort import adaptation_for, effort_for
 from albdft.basis.optimised.estimate import size_errors, starvation_errors
 from albdft.basis.optimised.exchange import in_elements
 from albdft.basis.optimised.finer import carried, finer_space
@@ -54,6 +54,9 @@ _SHIFT = 1.5  # of the preconditioner, per kinetic energy of an electron
 _LEAST_SHIFT = 0.5  # Hartree
 _FIRST_TOLERANCE = 0.04  # of the solver, in atomic orbitals
 _LEFT_BY_A_STEP = 0.15  # of the residual, which is known only before the step
+_PROGRESS = 0.8  # A step that leaves more than this share of r·K r is a setback ...
+_MOST_SETBACKS = 2  # ... and after so many, the rough curvature may be misleading the soft modes.
+_MOSTLY_NEW = 0.5
 _SIZE_SHARE = 0.5  # of the promise, beyond which the basis grows
 _REPORTED_FILLING = 1e-5
 
@@ -122,9 +125,13 @@ class OptimisedBasis:
         self._residuals = np.full(len(self._first_sizes), np.inf)  # of each element, before its last improvement
         self._least_occupations = np.zeros(len(self._first_sizes))
         self._dropped_energies = np.zeros(len(self._first_sizes))
+        self._has_grown = np.zeros(len(self._first_sizes), bool)  # in the last improvement
+        self._is_filling = False
         self._electrons = np.ones(len(self._first_sizes))
         self._order = Order(1.0, 1.0)
         self._last_steps = 0  # of conjugate gradients, outside a trial
+        self._error = np.inf  # r·K r of the whole basis
+        self._setbacks = 0
         self._new_sizes: dict[int, int] = {}  # that `resize` has chosen
         self._enlarged: set[int] = set()  # these keep their new functions, which start nearly empty
         self._gains: dict[int, float] = {}  # the missing energy at this geometry, by the size of the basis
@@ -178,10 +185,8 @@ class OptimisedBasis:
     def _improve(self, potential: Potential, occupied: Occupied, carry: Carry | None) -> None:
         settings = self._settings
         matrices = self._weighted_matrices(occupied)
-        # An empty function can decay into the padding, and never returns. Along a trajectory that starves the basis.
-        # A tight tolerance needs that refuge, or such functions never settle.
-        clears_padding = settings.force_error >= ROUGH and settings.dtype is np.float32
-        effort = effort_for(self._order, settings.force_error, self._last_steps)._replace(clears_padding=clears_padding)
+        effort = effort_for(self._order, settings.force_error, self._last_steps)
+        effort = effort._replace(is_rough=self._setbacks < _MOST_SETBACKS)
         # Atomic orbitals say little about the natural ones.
         is_free = settings.basis_per_atom is None and self._atomic_start is None
         sizing = partial(self._next_size, self._order.slack if is_free else None)
@@ -200,7 +205,13 @@ class OptimisedBasis:
         self._electrons = electrons
         if not self._order.is_trial:
             self._last_steps = max(part.steps for part in found)
-        self._dropped_energies = np.sum([part.dropped_energies for part in found], axis=0)
+            last, self._error = self._error, float(sum(part.errors.sum() for part in found))
+            self._setbacks += self._error > _PROGRESS * last
+        # New functions start nearly empty, and would make an element look complete.
+        dropped = np.sum([part.dropped_energies for part in found], axis=0)
+        self._dropped_energies = np.maximum(dropped, self._dropped_energies * self._has_grown)
+        self._is_filling = bool(self._has_grown.mean() > _MOSTLY_NEW)
+        self._has_grown = np.any([part.has_grown for part in found], axis=0)
 
     def adapt(self, potential: Potential, order: Order, carry: Carry | None) -> Adaptation:
         """Improve the basis, in every step: any change of potential that it misses is an error of the forces."""
@@ -232,7 +243,8 @@ class OptimisedBasis:
         return self._occupied is not None
 
     def observe(self, outcome: Outcome) -> float:
-        return self.lag / self._settings.basis_tolerance
+        """The residual hardly shows functions that are still filling. If most elements have some, that takes a step."""
+        return max(self.lag / self._settings.basis_tolerance, 2.0 * self._is_filling)
 
     def _in_finer_space(self, outcome: Outcome, with_energy: bool) -> tuple[Space, list[NonlocalPotential], Embedding]:
         """Return that space, its projectors and the way in. It may measure the missing energy there."""

@@ -26,18 +26,20 @@ _USUAL_STEP = 2.0  # times K r
 _LONGEST_STEP = 4.0
 
 
-def _leading(natural: NaturalOrbitals) -> int:
-    """Return how many of the basis's first functions hold nearly all of the states. Only those feel the level shift."""
+def _leading(natural: NaturalOrbitals, is_rough: bool) -> int:
+    """Return how many of the basis's first functions feel the level shift. Those hold nearly all of the states."""
+    if not is_rough:
+        return len(natural.vectors)
     return int(np.flatnonzero(natural.vectors**2 @ natural.occupations > _SHIFTED).max(initial=0)) + 1
 
 
-def _local_shift(natural: NaturalOrbitals, space: Space) -> Callable[[np.ndarray], np.ndarray]:
+def _local_shift(natural: NaturalOrbitals, leading: int, space: Space) -> Callable[[np.ndarray], np.ndarray]:
     """Return a bound on `AmongStates.level_shift` that needs only one element, and so shortens the steps more."""
     count = max(int(np.count_nonzero(natural.occupations > _SHIFTED)), 1)
     turn = natural.turn[:count]
     energies, rotation = eigh((turn * natural.energies) @ turn.T)
     shares = np.minimum(_MOST_PIECES * natural.occupations[:count] / space.full, 1)
-    shifted = (natural.vectors[: _leading(natural), :count] * np.sqrt(shares)) @ rotation
+    shifted = (natural.vectors[:leading, :count] * np.sqrt(shares)) @ rotation
     shifts = _LEVEL_SHIFT[0] + _LEVEL_SHIFT[1] * space.shift + np.maximum(natural.energies - energies[:, None], 0)
     return lambda step: (shifted @ (shifts * (shifted.T @ step))).astype(step.dtype)
 
@@ -53,8 +55,9 @@ class Correction:
         bases: dict[int, np.ndarray],
         naturals: dict[int, NaturalOrbitals],
         projections: dict[int, np.ndarray] | None,
+        is_rough: bool,
     ) -> None:
-        """`projections` are the overlaps of the projectors with the bases, if they are known."""
+        """`projections` are the overlaps of the projectors with the bases, if known. The curvature may be rough."""
         self._space = space
         self._own = space.ownership.own
         dtype = space.discretization.dtype
@@ -62,10 +65,11 @@ class Correction:
         rows = matrix.transformed({k: natural.to_rows for k, natural in naturals.items()})
         self._gradient = gradient = Gradient(space, potential, rows, {k: n.energies for k, n in naturals.items()})
         self._preconditioner = Preconditioner(space.kinetic, space.shift, space.ownership, partition, gradient.cosines)
+        leading = {k: _leading(natural, is_rough) for k, natural in naturals.items()}
         self._among = AmongStates(matrix, rows)
         self._is_exact = self._among.work < _AFFORDABLE * len(space.kinetic.diagonal)
         self._local_shifts = parallel_dict(
-            lambda k: _local_shift(naturals[k], space), () if self._is_exact else self._own
+            lambda k: _local_shift(naturals[k], leading[k], space), () if self._is_exact else self._own
         )
         self._residuals: dict[int, np.ndarray] = {}
         self._directions: dict[int, np.ndarray] = {}  # These three are `halved`.
@@ -84,12 +88,12 @@ class Correction:
         def residual(k: int) -> Smoothed:
             basis = bases[k]
             thin(basis, -rotating[k], onto=self._residuals[k])
-            self._leading[k] = halved(np.ascontiguousarray(basis[:, : _leading(naturals[k])]))
+            self._leading[k] = halved(np.ascontiguousarray(basis[:, : leading[k]]))
             return self._preconditioner.smooth(k, self._residuals[k])
 
         gradient.exchange(parallel_dict(expose, self._own))
         rotating = self._among.rotating_part(parallel_dict(within_basis, self._own))
-        gradient.become_curvature(self._among.highest_full_level)
+        gradient.become_curvature(self._among.highest_full_level, is_rough)
         self.errors = self._preconditioner.join(parallel_dict(residual, self._own))
         self._last_slope = np.inf
         self.steps = 0

@@ -12,7 +12,7 @@ from albdft.grids.discretization import Discretization
 from albdft.parallel.ownership import Face, Ownership
 from albdft.parallel.threads import parallel_dict
 from albdft.terms.interface import Fields
-from albdft.terms.nonlocal_potential import NonlocalPotential, StrongProjectors
+from albdft.terms.nonlocal_potential import CurvatureProjectors, NonlocalPotential
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class Gradient:
         self._potential = potential
         self._rows = rows
         self._kinetic = space.kinetic
-        self._projectors: NonlocalPotential | StrongProjectors = space.projectors
+        self._projectors: NonlocalPotential | CurvatureProjectors = space.projectors
         discretization = space.discretization
         ownership = space.ownership
         dtype = discretization.dtype
@@ -66,16 +66,19 @@ class Gradient:
         sides = self._sides[element].values()
         return tuple(turn for below, above in sides for turn in (self.cosines[below].T.copy(), self.cosines[above]))
 
-    def become_curvature(self, highest: float) -> None:
+    def become_curvature(self, highest: float, is_rough: bool) -> None:
         """Take no ε above this from now on. H - ε would be negative on the empty states that the basis lacks.
 
-        An error of the curvature only slows the way to a zero gradient. So it takes as many nodes as there are χ, and
-        neither weak projectors nor a slight skew. Nor has it exact exchange, which hardly acts beyond the states.
+        An error of the curvature only slows the way to a zero gradient. So it has no exact exchange, which hardly acts
+        beyond the states. A rough one has few nodes, and neither weak projectors nor a slight skew.
         """
         space = self._space
         self._energies = {k: np.minimum(values, highest) for k, values in self._energies.items()}
+        inverse = 1 / (space.kinetic.diagonal + space.shift) if is_rough else None
+        self._projectors = CurvatureProjectors(space.projectors, inverse)
+        if not is_rough:
+            return
         self._kinetic = space.kinetic.squared_up()
-        self._projectors = StrongProjectors(space.projectors)
         del self._hamiltonian
         rough = space.discretization.with_fewest_nodes
         self._hamiltonian = ElementHamiltonian(rough, space.ownership, self._kinetic, self._potential)

@@ -19,10 +19,13 @@ class NaturalOrbitals:
     vectors: np.ndarray  # [function of Φ, natural orbital]
     turn: np.ndarray  # [natural orbital, function of X], such that U ε Uᵀ is diagonal ...
     energies: np.ndarray  # ... with these entries
+    noise: float  # that the occupations include
 
     @property
     def to_weighted(self) -> np.ndarray:
-        return (self.vectors * np.sqrt(self.occupations)) @ self.turn
+        """A function that no state fills is left out. It has no optimum, and its residual would never vanish."""
+        is_filled = self.occupations > 2 * self.noise
+        return (self.vectors * np.sqrt(self.occupations * is_filled)) @ self.turn
 
     @property
     def to_rows(self) -> np.ndarray:
@@ -42,8 +45,10 @@ def weighted_orbitals(basis: np.ndarray, block: np.ndarray, noise: float) -> np.
     return thin(basis, vectors * np.sqrt(occupations))
 
 
-def natural_orbitals(occupations: np.ndarray, vectors: np.ndarray, energy_block: np.ndarray) -> NaturalOrbitals:
+def natural_orbitals(
+    occupations: np.ndarray, vectors: np.ndarray, energy_block: np.ndarray, noise: float
+) -> NaturalOrbitals:
     """Return them with the turn that diagonalises `energy_block`, the element's block of P H."""
     scaled = vectors / np.sqrt(occupations)
     energies, turn = eigh(scaled.T @ ((energy_block + energy_block.T) / 2) @ scaled)
-    return NaturalOrbitals(occupations, vectors, turn, energies)
+    return NaturalOrbitals(occupations, vectors, turn, energies, noise)

@@ -34,7 +34,7 @@ class Effort(NamedTuple):
     most: int  # steps
     least: int = 1
     enough: float = 0.0
-    clears_padding: bool = False  # the rows that stand for sin 0
+    is_rough: bool = False  # the curvature
 
 
 class Findings(NamedTuple):
@@ -45,6 +45,7 @@ class Findings(NamedTuple):
     electrons: np.ndarray
     least_occupations: np.ndarray  # among those kept
     dropped_energies: np.ndarray  # what the natural orbitals that are not kept would gain
+    has_grown: np.ndarray
 
 
 def element_residuals(errors: np.ndarray, electrons: np.ndarray) -> np.ndarray:
@@ -101,7 +102,7 @@ class SpinBasis:
         def of_element(k: int) -> NaturalOrbitals:
             occupations, vectors = spectrum(precise.diagonal(k), self._noise)
             sizes[k] = sizing(k, occupations)
-            return natural_orbitals(occupations[: sizes[k]], vectors[:, : sizes[k]], energy_blocks[k])
+            return natural_orbitals(occupations[: sizes[k]], vectors[:, : sizes[k]], energy_blocks[k], self._noise)
 
         return parallel_dict(of_element, self.functions), sizes
 
@@ -121,7 +122,7 @@ class SpinBasis:
         """
         with self._monitor.stage("basis"):
             naturals, sizes = self._naturals(matrix, sizing)
-            correction = Correction(space, potential, matrix, self.functions, naturals, projections)
+            correction = Correction(space, potential, matrix, self.functions, naturals, projections, effort.is_rough)
             errors = correction.errors
             electrons = np.zeros(len(errors))
             electrons[list(naturals)] = [natural.occupations.sum() for natural in naturals.values()]
@@ -135,15 +136,15 @@ class SpinBasis:
                     break
                 self._monitor.progress(f"step {step + 1}")
 
-        padding = np.flatnonzero(~space.kinetic.is_real & effort.clears_padding)
+        padding = np.flatnonzero(~space.kinetic.is_real)  # the rows that stand for sin 0
 
-        table = np.zeros((2, len(errors)))
+        table = np.zeros((3, len(errors)))
 
         def renew(k: int) -> None:
             old = self.functions[k]
             occupations = naturals[k].occupations
             dropped_energy = dropped_electrons(occupations) * _energy_of_weakest(space, old, naturals[k])
-            table[:, k] = occupations[-1], dropped_energy
+            table[:, k] = occupations[-1], dropped_energy, sizes[k] > len(occupations)
             self.functions[k], of_states = _moved(old, naturals[k], correction.conclude(k), padding)
             if sizes[k] > len(of_states):
                 self.functions[k] = enlarged(space.discretization, self.functions[k], sizes[k])
