@@ -31,7 +31,7 @@ from albdft.errors import InputError
 from albdft.model.orbitals import Shells
 from albdft.model.system import System
 from albdft.parallel.communicator import Communicator
-from albdft.parallel.heap import release_if_scarce
+from albdft.parallel.heap import release, release_if_scarce
 from albdft.parallel.monitor import Monitor
 from albdft.parallel.state_matrices import StateAlgebra
 from albdft.parallel.threads import parallel_map
@@ -191,6 +191,8 @@ class SolvedLocalBasis:
         if self._has_new_exchange and self._is_solved:  # The basis is improved for the levels of the new operator.
             self.solve(potential, self.functions.adapt(potential, order, None).tolerance)
         adaptation = self.functions.adapt(potential, order, self._carry)
+        if order.is_trial:  # Its conjugate gradients are the peak of a run, and mostly the last.
+            release()
         release_if_scarce(self._ranks.ranks_on_node)
         return adaptation
 

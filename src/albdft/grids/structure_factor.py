@@ -4,6 +4,7 @@ The work grows as the atoms times the modes. A non-uniform FFT would win only fr
 """
 
 from collections.abc import Callable
+from functools import cached_property
 from math import pi
 
 import numpy as np
@@ -21,22 +22,31 @@ class StructureFactor:
         self._grid = grid
         self._fractional = fractional
         self._weights = np.broadcast_to(np.ravel(weights), len(fractional))
-        self.values = np.empty(grid.resolved.shape, complex)
+
+    @cached_property
+    def values(self) -> np.ndarray:
+        grid, fractional = self._grid, self._fractional
+        values = np.empty(grid.resolved.shape, complex)
         second, third = self._phases(1), self._phases(2).T
 
         def fill(planes: slice) -> None:
             lines = (self._phases(0, planes) * self._weights)[:, None] * second
             found = lines.reshape(-1, len(fractional)) @ third
-            np.multiply(found.reshape(self.values[planes].shape), grid.resolved[planes], out=self.values[planes])
+            np.multiply(found.reshape(values[planes].shape), grid.resolved[planes], out=values[planes])
 
         parallel_map(fill, self._runs())
+        return values
+
+    def forget(self) -> None:
+        """Free the `values` until they are asked for again. The forces do not need them."""
+        vars(self).pop("values", None)
 
     def _phases(self, axis: int, part: slice = slice(None)) -> np.ndarray:
         """Return them as [mode, atom]."""
         return np.exp(-2j * pi * np.outer(self._grid.modes[axis][part], self._fractional[:, axis]))
 
     def _runs(self) -> list[slice]:
-        planes, lines, _ = self.values.shape
+        planes, lines, _ = self._grid.resolved.shape
         return shares(planes, max(_MOST_AT_ONCE // max(lines * len(self._fractional), 1), 1))
 
     def _moments(self, field: Callable[[slice], np.ndarray]) -> np.ndarray:

@@ -13,9 +13,13 @@ def scarce_bytes(ranks_on_node: int) -> float:
     return _SCARCE * installed_bytes(ranks_on_node)
 
 
-def release_if_scarce(ranks_on_node: int) -> None:
-    """Hand the heap's free pages back to the system, if this process has been large."""
-    trim = getattr(ctypes.CDLL(None), "malloc_trim", None)  # Only glibc has it.
-    peak = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    if trim and peak > scarce_bytes(ranks_on_node):
+def release() -> None:
+    """Hand the heap's free pages back to the system."""
+    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):  # Only glibc has it.
         trim(0)
+
+
+def release_if_scarce(ranks_on_node: int) -> None:
+    """Do that if this process has been large."""
+    if 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss > scarce_bytes(ranks_on_node):
+        release()

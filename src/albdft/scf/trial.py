@@ -15,6 +15,7 @@ from albdft.scf.steps import Stepper, Taken
 
 _MOST_STEPS = 4
 _DOUBTS = 0.5, 0.25  # the share of the measured error that the trial's own iteration may leave, and of a miss
+_DOUBT_WITH_ROOM = 1.0  # that share, if the two together keep the promise
 _NEGLIGIBLE = 0.13  # of the promise; a doubt below it is not worth a step
 _CARRIED = 1.5  # The grid's false forces are found for free atoms. An anion carries up to twice their density along.
 _SEEN = 0.87  # the share of an error that a trial shows, for it has an error of its own
@@ -74,7 +75,10 @@ def trial_after(stepper: Stepper, taken: Taken, forces: np.ndarray, order: Order
                 per_residual * step.outcome.residual, np.linalg.norm(trial.forces - last, axis=1).max() / _SEEN
             )
             is_miss = trial.rejects(forces, promise)
-            is_sure = doubt < max(_DOUBTS[is_miss] * trial.errors_of(forces).max(), _NEGLIGIBLE * promise)
+            errors = trial.errors_of(forces)
+            has_room = bool(np.all(np.hypot(errors, doubt) < ALLOWED * bounds(forces, promise)))
+            share = _DOUBT_WITH_ROOM if has_room else _DOUBTS[is_miss]
+            is_sure = doubt < max(share * errors.max(), _NEGLIGIBLE * promise)
             if is_sure and (number or not is_miss):  # The first step overshoots on an atom in a corner.
                 break
             last = trial.forces

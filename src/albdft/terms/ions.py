@@ -56,6 +56,10 @@ class Ions:
             own_weights = 1.0 if weights is None else weights[atoms, None]
             self._factors[symbol] = StructureFactor(grid, structure.fractional[atoms], own_weights)
 
+    def forget(self) -> None:
+        for factor in self._factors.values():
+            factor.forget()
+
     def superpose(self, forms: FormFactors) -> np.ndarray:
         """Return the Fourier coefficients of Σ weight f_I(x - R_I)."""
         pairs = [part for symbol, factor in self._factors.items() for part in (forms.values[symbol], factor.values)]

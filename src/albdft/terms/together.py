@@ -141,6 +141,7 @@ class Terms:
 
     def potential(self, electrons: Electrons) -> Potential:
         """Return the effective potential V_eff of the paper's Eq. (8)."""
+        self._ions.forget()
         self.energies(electrons)
         spins = len(electrons.density)
         local = np.zeros((spins, *self._grid.own_shape))

@@ -125,7 +125,7 @@ class OptimisedBasis:
         self._residuals = np.full(len(self._first_sizes), np.inf)  # of each element, before its last improvement
         self._least_occupations = np.zeros(len(self._first_sizes))
         self._dropped_energies = np.zeros(len(self._first_sizes))
-        self._has_grown = np.zeros(len(self._first_sizes), bool)  # in the last improvement
+        self._dropped_after_growth = np.zeros(len(self._first_sizes))
         self._is_filling = False
         self._electrons = np.ones(len(self._first_sizes))
         self._order = Order(1.0, 1.0)
@@ -209,9 +209,9 @@ class OptimisedBasis:
             self._setbacks += self._error > _PROGRESS * last
         # New functions start nearly empty, and would make an element look complete.
         dropped = np.sum([part.dropped_energies for part in found], axis=0)
-        self._dropped_energies = np.maximum(dropped, self._dropped_energies * self._has_grown)
-        self._is_filling = bool(self._has_grown.mean() > _MOSTLY_NEW)
-        self._has_grown = np.any([part.has_grown for part in found], axis=0)
+        self._dropped_energies = np.maximum(dropped, self._dropped_after_growth)
+        self._is_filling = bool(np.mean(self._dropped_after_growth > 0) > _MOSTLY_NEW)
+        self._dropped_after_growth = np.sum([part.dropped_after_growth for part in found], axis=0)
 
     def adapt(self, potential: Potential, order: Order, carry: Carry | None) -> Adaptation:
         """Improve the basis, in every step: any change of potential that it misses is an error of the forces."""

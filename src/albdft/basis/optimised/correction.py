@@ -71,25 +71,28 @@ class Correction:
         self._local_shifts = parallel_dict(
             lambda k: _local_shift(naturals[k], leading[k], space), () if self._is_exact else self._own
         )
-        self._residuals: dict[int, np.ndarray] = {}
-        self._directions: dict[int, np.ndarray] = {}  # These three are `halved`.
+        weighted: dict[int, np.ndarray] = {}  # X
+        self._residuals: dict[int, np.ndarray] = {}  # These four are `halved`.
+        self._directions: dict[int, np.ndarray] = {}
         self._leading: dict[int, np.ndarray] = {}
         self._steps: dict[int, np.ndarray] = {}
 
         def expose(k: int) -> Exposed:
             to_weighted = naturals[k].to_weighted.astype(dtype)
-            self._residuals[k] = thin(bases[k], to_weighted)  # X, until it is replaced below
-            return gradient.expose(k, self._residuals[k], projections[k] @ to_weighted if projections else None)
+            weighted[k] = thin(bases[k], to_weighted)
+            return gradient.expose(k, weighted[k], projections[k] @ to_weighted if projections else None)
 
         def within_basis(k: int) -> np.ndarray:
-            self._residuals[k] = gradient.image(k, self._residuals[k])
-            return thin(bases[k].T, self._residuals[k])
+            image = gradient.image(k, weighted.pop(k))
+            self._residuals[k] = halved(image)
+            return thin(bases[k].T, image)
 
         def residual(k: int) -> Smoothed:
             basis = bases[k]
-            thin(basis, -rotating[k], onto=self._residuals[k])
+            rest = thin(basis, -rotating[k], onto=restored(self._residuals.pop(k)))
+            self._residuals[k] = halved(rest)
             self._leading[k] = halved(np.ascontiguousarray(basis[:, : leading[k]]))
-            return self._preconditioner.smooth(k, self._residuals[k])
+            return self._preconditioner.smooth(k, rest)
 
         gradient.exchange(parallel_dict(expose, self._own))
         rotating = self._among.rotating_part(parallel_dict(within_basis, self._own))
@@ -105,7 +108,7 @@ class Correction:
 
     def _new_direction(self, k: int, ratio: float) -> np.ndarray:
         last = restored(self._directions.pop(k)) if k in self._directions else None
-        return self._preconditioner.finish(k, self._residuals[k], ratio, last)
+        return self._preconditioner.finish(k, restored(self._residuals[k]), ratio, last)
 
     def improve(self) -> bool:
         """Take one step, and return whether another may follow. Every rank must call it."""
@@ -144,7 +147,7 @@ class Correction:
                 self._steps[k] = np.zeros_like(self._directions[k])
             add_multiple(-length, self._directions[k], self._steps[k])
             add_multiple(-length, images.pop(k), self._residuals[k])
-            return self._preconditioner.smooth(k, self._residuals[k])
+            return self._preconditioner.smooth(k, restored(self._residuals[k]))
 
         self.errors = self._preconditioner.join(parallel_dict(descend, self._own))
         return not is_flat or float(self.errors.sum()) < slope
@@ -157,5 +160,5 @@ class Correction:
         """
         del self._directions[element], self._leading[element]
         step = restored(self._steps.pop(element))
-        add_multiple(-1.0, self._preconditioner.finish(element, self._residuals.pop(element)), step)
+        add_multiple(-1.0, self._preconditioner.finish(element, restored(self._residuals.pop(element))), step)
         return step

@@ -2,7 +2,7 @@
 
 from math import ceil
 
-from albdft.basis.interface import Adaptation, Order
+from albdft.basis.interface import RESIDUAL_PER_DENSITY, Adaptation, Order
 from albdft.basis.optimised.spin_basis import Effort
 
 ROUGH = 1e-3  # the promise that few steps of conjugate gradients keep
@@ -11,7 +11,7 @@ _CONVERGING = Effort(0.03, 12), Effort(0.01, 16)  # for that promise, and for ti
 _FIXED = Effort(0.0, 3), Effort(0.0, 5)  # It is the same at every geometry, so that its error is reversible in time.
 _MOST_IN_A_TRIAL = 4
 _TRIAL_RESIDUAL = 0.35  # of the SCF tolerance
-_RESIDUAL_PER_DENSITY = 0.25  # of a state. Most of it lies in the weak functions, which hardly reach the density.
+_LOOSER_IN_A_TRIAL = 6.0  # the solver's tolerance; what it leaves would disturb the mixing, but hardly the forces
 _SOLVER_TOLERANCES = 3.0, 0.45  # in the first step of a fixed effort and in the others, over that of the SCF
 _DENSITY_PER_LAG = 0.125  # that a step of the basis moves. If that outweighs the mixer's step, it is no response to it.
 _FIRST_TRUST = 0.5  # The rest of the first residual is the lag of the predicted basis.
@@ -32,7 +32,7 @@ def effort_for(order: Order, force_error: float, last_steps: int) -> Effort:
 def adaptation_for(order: Order, lag: float) -> Adaptation:
     """`lag` is the residual of the basis that this step has acted on."""
     if order.fixed_step is None:
-        tolerance = _RESIDUAL_PER_DENSITY * max(order.residual, order.tolerance)
+        tolerance = RESIDUAL_PER_DENSITY * max(order.residual, order.tolerance) * _LOOSER_IN_A_TRIAL**order.is_trial
         return Adaptation(True, tolerance, spoils_secant=_DENSITY_PER_LAG * lag > order.residual)
     is_first = order.fixed_step == 0
     tolerance = _SOLVER_TOLERANCES[not is_first] * order.tolerance

@@ -1,6 +1,6 @@
 """How many functions each element has: a first guess from the density, and then what its natural orbitals ask for."""
 
-from math import ceil, expm1, log
+from math import ceil, exp, expm1, log
 
 import numpy as np
 
@@ -68,9 +68,10 @@ def _decay(occupations: np.ndarray) -> float:
     return log(occupations[-1 - span] / occupations[-1]) / span if len(occupations) > 1 else 0.0
 
 
-def dropped_electrons(occupations: np.ndarray) -> float:
-    """Return the sum of the occupations beyond the last, if they go on falling as they did."""
-    return float(occupations[-1]) / expm1(max(_decay(occupations), _LEAST_DECAY))
+def dropped_electrons(occupations: np.ndarray, size: int) -> float:
+    """Return the sum of the occupations beyond a size of at least theirs, if they go on falling as they did."""
+    decay = max(_decay(occupations), _LEAST_DECAY)
+    return float(occupations[-1]) * exp(decay * (len(occupations) - size)) / expm1(decay)
 
 
 def next_size(occupations: np.ndarray, aim: float, slack: float = USUAL_SLACK) -> int:

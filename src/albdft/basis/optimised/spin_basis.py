@@ -45,7 +45,7 @@ class Findings(NamedTuple):
     electrons: np.ndarray
     least_occupations: np.ndarray  # among those kept
     dropped_energies: np.ndarray  # what the natural orbitals that are not kept would gain
-    has_grown: np.ndarray
+    dropped_after_growth: np.ndarray  # the same as it is expected, in the elements that grow; zero in the others
 
 
 def element_residuals(errors: np.ndarray, electrons: np.ndarray) -> np.ndarray:
@@ -143,8 +143,11 @@ class SpinBasis:
         def renew(k: int) -> None:
             old = self.functions[k]
             occupations = naturals[k].occupations
-            dropped_energy = dropped_electrons(occupations) * _energy_of_weakest(space, old, naturals[k])
-            table[:, k] = occupations[-1], dropped_energy, sizes[k] > len(occupations)
+            dropped_energy = dropped_electrons(occupations, len(occupations)) * _energy_of_weakest(
+                space, old, naturals[k]
+            )
+            left = dropped_electrons(occupations, sizes[k]) / dropped_electrons(occupations, len(occupations))
+            table[:, k] = occupations[-1], dropped_energy, (sizes[k] > len(occupations)) * left * dropped_energy
             self.functions[k], of_states = _moved(old, naturals[k], correction.conclude(k), padding)
             if sizes[k] > len(of_states):
                 self.functions[k] = enlarged(space.discretization, self.functions[k], sizes[k])
