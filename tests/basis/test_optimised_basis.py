@@ -205,7 +205,8 @@ def test_missing_potentials_say_how_to_get_them(monkeypatch):
 
 def test_the_dropped_electrons_of_a_geometric_spectrum_are_its_tail():
     occupations = 2 * 0.8 ** np.arange(400)
-    assert dropped_electrons(occupations[:40]) == pytest.approx(occupations[40:].sum(), rel=1e-12)
+    assert dropped_electrons(occupations[:40], 40) == pytest.approx(occupations[40:].sum(), rel=1e-12)
+    assert dropped_electrons(occupations[:40], 48) == pytest.approx(occupations[48:].sum(), rel=1e-12)
 
 
 def test_the_states_keep_the_correction_of_their_basis(monkeypatch):

@@ -20,7 +20,10 @@ ALLOWED = 0.85  # the share of the promise that a measured error may reach; it i
 _OF_A_LARGE_FORCE = 1e-3  # the share that is allowed to be wrong, as in a collision
 _LAG_PER_RESIDUAL = 0.8  # a basis with a larger residual is improved again in the same potential
 _NEAR_THE_END = 2.5  # times the tolerances; from here on new functions would cost further steps
-_SLACKS = 1.2, 2.5  # by which a least occupation may miss its aim: while a cold start still raises it, and otherwise
+_SLACKS = (
+    1.2,
+    2.5,
+)  # by which a least occupation may miss its aim: while a cold start or a remedy raises it, and otherwise
 GROWING_STEPS = 3  # one that adds functions, and two that fill them
 _STRICTER = 3.0  # divides the tolerances when the iteration may be to blame
 _WATCHED = 10.0  # times the tolerance; the next step may meet it
@@ -99,6 +102,7 @@ class Controller:
     extra_strictness: float = 1.0
     builds: Builds | None = None  # of exact exchange
     _steps: int = 0
+    _growing_step: int = -1
     _basis_excess: float = np.inf
     _forces: np.ndarray | None = None
 
@@ -116,7 +120,7 @@ class Controller:
         is_density_far = self.residual > _NEAR_THE_END * self.tolerance
         slack = None
         if not self.is_on_course and (is_density_far or self._basis_excess > _NEAR_THE_END):
-            slack = _SLACKS[0] if self.is_cold and is_density_far else _SLACKS[1]
+            slack = _SLACKS[0] if (self.is_cold and is_density_far) or self._steps == self._growing_step else _SLACKS[1]
         allowed_lag = max(_LAG_PER_RESIDUAL * self.residual, _NEAR_THE_END * self.settings.basis_tolerance)
         allowed_lag = allowed_lag if is_density_far and not self.is_following else np.inf
         following = self._steps if self.is_following else None
@@ -177,6 +181,7 @@ class Controller:
     def expect_growth(self) -> None:
         """Let the basis change its size in the next step, and fill the new functions after it."""
         self._basis_excess = np.inf
+        self._growing_step = self._steps
         self.least_steps = self._steps + GROWING_STEPS
 
     def tighten(self) -> bool:

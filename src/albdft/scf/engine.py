@@ -17,7 +17,7 @@ from albdft.parallel.monitor import Monitor
 from albdft.parallel.threads import blas_threads
 from albdft.scf.bases import basis_and_terms
 from albdft.scf.builds import Builds
-from albdft.scf.controller import GROWING_STEPS, Controller, Findings
+from albdft.scf.controller import ALLOWED, GROWING_STEPS, Controller, Findings
 from albdft.scf.loop import SelfConsistency, Solution
 from albdft.scf.path_force import path_force
 from albdft.scf.results import GroundState, Step
@@ -219,7 +219,9 @@ class Engine:
         solution = self._caught_up(solution, observe)
         state = self._result(solution)
         error = float(np.linalg.norm(state.forces - forces, axis=1).max())
-        self._trail.pace.judge(error / self.settings.force_error)
+        promise = self.settings.force_error
+        room = max(ALLOWED**2 - (solution.estimate.by_atom.max() / promise) ** 2, 0.0) ** 0.5
+        self._trail.pace.judge(error / promise, self._ranks.broadcast(room))
         if self._basis.resize(solution.outcome):
             resized = self._resized(solution, observe)
             self._basis.remember(resized.outcome)

@@ -10,7 +10,7 @@ _FEWEST_STEPS = 2
 _MOST_STEPS = 12
 _FIRST_CHECK = 10  # geometries after the history is complete, and after a check that failed
 _CHECK_INTERVAL = 50
-_ALLOWED = 0.35  # the share of the promised force error that the iteration may leave
+_ALLOWED = 0.35, 0.55  # the least and the most of the promised force error that the iteration may leave
 _NEEDLESSLY_SMALL = 0.04
 
 
@@ -29,10 +29,13 @@ class Pace:
         if steps > self.least_steps:
             self._add_step()
 
-    def judge(self, error: float) -> None:
-        """Learn from a check how far the forces were from converged ones, over the promised error."""
+    def judge(self, error: float, room: float) -> None:
+        """Learn from a check how far the forces were from converged ones, and what the other errors leave for that.
+
+        Both are shares of the promise.
+        """
         self.until_check = _CHECK_INTERVAL
-        if error > _ALLOWED:
+        if error > min(max(room, _ALLOWED[0]), _ALLOWED[1]):
             self._add_step()
             self.until_check = _FIRST_CHECK
         elif error < _NEEDLESSLY_SMALL:

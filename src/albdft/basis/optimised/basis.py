@@ -58,6 +58,7 @@ _PROGRESS = 0.8  # A step that leaves more than this share of r·K r is a setbac
 _MOST_SETBACKS = 2  # ... and after so many, the rough curvature may be misleading the soft modes.
 _MOSTLY_NEW = 0.5
 _SIZE_SHARE = 0.5  # of the promise, beyond which the basis grows
+_LOWER_AIMS = 1 / 3, 0.75  # times the last one
 _REPORTED_FILLING = 1e-5
 
 
@@ -304,9 +305,11 @@ class OptimisedBasis:
     def refine(self, estimate: Estimate) -> bool:
         """Lower the least occupation that is kept, if the size takes more than its share of the promise."""
         may_grow = self._settings.basis_per_atom is None and not self._order.is_on_course
-        if not may_grow or estimate.by_cause["jumps"].max() < _SIZE_SHARE * self._settings.force_error:
+        excess = estimate.by_cause["jumps"].max() / (_SIZE_SHARE * self._settings.force_error)
+        if not may_grow or excess < 1:
             return False
-        self._aim = min(self._aim, self._least_occupations.max()) / 3
+        least = self._least_occupations.max()  # The error goes with it, and is to fall to half its share.
+        self._aim = float(np.clip(least / (2 * excess), *(np.array(_LOWER_AIMS) * min(self._aim, least))))
         return True
 
     def remember(self, outcome: Outcome) -> None:
