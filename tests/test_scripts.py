@@ -18,7 +18,7 @@ from systems import shared_folder
 from albdft import InputError
 from albdft.model.pseudofiles import spms
 from validation import codes, paper_setup, records
-from validation.references import DATA, Reference, pinned, read_cell, reference
+from validation.references import Reference, pinned, read_cell, reference
 
 ROOT = Path(__file__).parents[1]
 SCRIPTS = sorted(
@@ -131,11 +131,6 @@ def validation_network(bench):
     assert bench.run("--tiny")["status"]
 
 
-def validation_overhead(bench):
-    row = bench.run(ROOT, JOBS={"Si2": (DATA / "si2_primitive.extxyz", "--accuracy md", 1)}, CORES=1)
-    assert row["old_seconds"] > 0
-
-
 def validation_paper_energy(bench):
     systems = bench.script.SYSTEMS | {"bulk": (1, 8, in_adaptive_basis(), [4])}
     assert 0 < bench.run("bulk", SYSTEMS=systems)["energy_error"] < 0.1
@@ -208,7 +203,7 @@ def validation_pseudo_kinds(bench):
 
 
 def validation_real_cells(bench):
-    assert bench.run("pair", _atoms=lambda _: pair())["of_bound"] < 1
+    assert bench.run("pair", cell=lambda _: pair())["of_bound"] < 1
 
 
 def validation_same_cutoff(bench):
@@ -267,6 +262,34 @@ def benchmarks_memory(bench):
 def benchmarks_ranks(bench):
     pytest.importorskip("mpi4py")
     assert bench.run(2, "--system", "si8", "--partition", 1, 1, 2)["force_error"] < 1e-3
+
+
+def benchmarks_real_cells(bench):
+    bench.patch(bench.script.real_cells, "cell", lambda _: pair())
+    row = bench.run(ROOT, "pair", "--compiled")
+    assert row["old"]["scf_steps"] == row["new"]["scf_steps"] > 0
+
+
+def benchmarks_real_peer(bench):
+    true = in_place_of_espresso(pair(), 0.1, None).result[1]
+
+    def peer(atoms, smearing, settings, **_):
+        is_enough = settings.cutoff >= 12 and settings.threshold < 2e-6
+        return codes.Run(settings.cutoff, 0.1, (0.0, true * (1 if is_enough else 2)))
+
+    bench.patch(codes, "espresso", peer)
+    bench.patch(bench.script.real_cells, "cell", lambda _: pair())
+    bench.patch(bench.script.real_cells, "true_forces", lambda _: true)
+    row = bench.run(GUESSES={"pair": (codes.PeerSettings(8.0, 1e-8, 6), [])})["espresso"]
+    assert (row["cutoff"], row["threshold"]) == pytest.approx((12, 1e-6))
+
+
+def benchmarks_threads(bench):
+    if not bench.script.SPY.exists():
+        pytest.skip("py-spy is not installed")
+    row = bench.run("pair", cell=lambda _: pair())
+    assert 0 < row["serial"] <= 1
+    assert 0 < row["projected_on_64"] <= row["projected_on_16"]
 
 
 def benchmarks_small_cells(bench):

@@ -96,13 +96,19 @@ def physics_options(smearing: float, accuracy: str, xc: str) -> list[str]:
     return [*PINNED_OPTIONS.split(), "--accuracy", accuracy, "--smearing", str(smearing), *soft]
 
 
-def command(atoms: Atoms, words: list[str], limit: float | None = None) -> tuple[Run, dict[str, Any]]:
-    """Return the run of a command of albdft with its options, and its result, which is empty if it was stopped."""
+def command(
+    atoms: Atoms, words: list[str], limit: float | None = None, checkout: Path | None = None, threads: int | None = None
+) -> tuple[Run, dict[str, Any]]:
+    """Return the run of a command of albdft with its options, and its result, which is empty if it was stopped.
+
+    It may be that of another checkout.
+    """
     with scratch() as folder:
         ase.io.write(folder / "in.extxyz", atoms)
         job, *options = words
         line = [sys.executable, "-m", "albdft", job, "in.extxyz", *options, "--out", "run", "--json", "--quiet"]
-        run, text = execute(line, folder, CORES, limit)
+        line = ["env", f"PYTHONPATH={checkout / 'src'}", *line] if checkout else line
+        run, text = execute(line, folder, threads or CORES, limit)
         if (folder / "run" / "md.csv").exists():
             with open(folder / "run" / "md.csv") as table:
                 run.details["step_seconds"] = [float(row["seconds"]) for row in csv.DictReader(table)]

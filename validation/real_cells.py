@@ -27,19 +27,25 @@ from validation.references import DATA, SPMS
 RESULTS = Records(Path(__file__).parent / "results" / "real_cells.json")
 SHARED = Path(os.environ.get("ALBDFT_SHARED", ""))
 NAMES = "water64_cp2k", "nacl_water202", "liquid_na100", "liquid_fe", "ausurf112", "amorphous_si216"
-_SMEARING = 0.1  # eV
+SMEARING = 0.1  # eV
 _FOR_REFERENCE = {"liquid_fe": {"ecut": 56 * Hartree}}  # which spares it a first run at a lower cutoff
 _ESPRESSO_FOR_WATER = codes.PeerSettings(cutoff=50.0, threshold=1e-9, bands=260)
 
 
-def _atoms(name: str) -> Atoms:
+def cell(name: str) -> Atoms:
     atoms = ase.io.read((DATA if name == "amorphous_si216" else SHARED / "structures") / f"{name}.extxyz")
     return Atoms(atoms.numbers, atoms.positions, cell=atoms.cell, pbc=True)
 
 
+def true_forces(name: str) -> np.ndarray | None:
+    """Return those of the reference in eV/Å, if it is on record."""
+    row = RESULTS.all().get(f"{name} reference")
+    return np.array(row["forces"]) * Hartree / Bohr if row else None
+
+
 def _solved(name: str, **keywords: Any) -> dict[str, Any]:
-    atoms = _atoms(name)
-    atoms.calc = ALBDFT(**PHYSICS, smearing=_SMEARING, spinpol=False, energy_correction=False, **keywords)
+    atoms = cell(name)
+    atoms.calc = ALBDFT(**PHYSICS, smearing=SMEARING, spinpol=False, energy_correction=False, **keywords)
     atoms.get_forces()
     return atoms.calc.summary()
 
@@ -56,7 +62,7 @@ def _reference(name: str, with_espresso: bool) -> dict[str, Any]:
         }
     if name == "water64_cp2k" and with_espresso:
         files = {symbol: str(SPMS / f"{symbol}.upf") for symbol in "HO"}
-        run = codes.espresso(_atoms(name), _SMEARING, _ESPRESSO_FOR_WATER, parallel=False, pseudopotentials=files)
+        run = codes.espresso(cell(name), SMEARING, _ESPRESSO_FOR_WATER, parallel=False, pseudopotentials=files)
         assert run.result is not None
         return _in_atomic_units(run.result[1], "pw.x")
     return _in_atomic_units(_solved(name, accuracy="normal", **_FOR_REFERENCE.get(name, {}))["forces"], "albdft")

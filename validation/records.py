@@ -8,6 +8,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from threadpoolctl import threadpool_info
+
 from albdft.runs.files import write_text
 
 
@@ -22,12 +24,19 @@ def _processor() -> str:
 
 
 def provenance() -> dict[str, str]:
-    """The processor of a measurement, and the last commit that changed the source."""
+    """The processor of a measurement with the kernels that BLAS takes on it, and the last commit of the source."""
     git = ["git", "-C", str(Path(__file__).parent)]
     last_change = [*git, "log", "-1", "--format=%h", "--", "../src"]
     commit = subprocess.run(last_change, capture_output=True, text=True).stdout.strip()
     changed = subprocess.run([*git, "diff", "--quiet", "HEAD", "--", "../src"], capture_output=True).returncode
-    return {"commit": commit + (" with changes" if changed else ""), "processor": _processor()}
+    kernels = sorted(
+        {library.get("architecture", "") for library in threadpool_info() if library["user_api"] == "blas"}
+    )
+    return {
+        "commit": commit + (" with changes" if changed else ""),
+        "processor": _processor(),
+        "blas": " ".join(kernels),
+    }
 
 
 class Records:

@@ -123,8 +123,8 @@ def test_the_forces_do_not_depend_on_how_the_history_mixes_the_states(monkeypatc
 def test_a_failed_check_adds_a_step_and_comes_again_soon():
     passed = Pace()
     failed = Pace()
-    passed.judge(0.2)
-    failed.judge(0.9)
+    passed.judge(0.2, room=0.0)
+    failed.judge(0.9, room=0.8)
     assert failed.least_steps == passed.least_steps + 1
     assert failed.until_check < passed.until_check
 

@@ -20,14 +20,14 @@ class BlochMap:
     def __init__(self, real_space: BlockHamiltonian, cells: list[np.ndarray], kpoint: np.ndarray) -> None:
         merged = [np.unique(indices, return_inverse=True) for indices in real_space.projector_indices]
         self._phases = {}  # [projector, image of a projector]
-        for k, rows in real_space.projections.items():
+        has_single_images = all(np.array_equal(places, np.arange(len(places))) for _, places in merged)
+        self._is_identity = has_single_images and not kpoint.any()
+        for k, rows in () if self._is_identity else real_space.projections.items():
             phases = bloch_phase(cells[k] @ kpoint, kpoint)
             unique, places = merged[k]
             dtype = np.result_type(rows, phases.dtype.type(1).item())
             images = np.arange(len(rows))
             self._phases[k] = csr_array((phases, (places, images)), (len(unique), len(rows)), dtype)
-        has_single_images = all(np.array_equal(places, np.arange(len(places))) for _, places in merged)
-        self._is_identity = has_single_images and not kpoint.any()
         indices = [unique for unique, _ in merged]
         projections = self.projections(real_space.projections)
         self.hamiltonian = replace(real_space, projections=projections, projector_indices=indices, kpoint=kpoint)

@@ -62,12 +62,14 @@ class BlockHamiltonian:
         """The number of rows on this rank."""
         return int(self.sizes[self.ownership.own].sum())
 
-    @property
+    @cached_property
     def is_complex(self) -> bool:
         return _has_complex_phases(self.kpoint)
 
     def phase(self, face: Face) -> complex:
         """Return the Bloch phase of a face's coupling, which is one unless the face wraps around the cell."""
+        if not self.kpoint[face.axis] and not self.is_complex:
+            return 1.0
         return bloch_phase(face.wraps * self.kpoint[face.axis], self.kpoint).item()
 
     @cached_property

@@ -154,6 +154,7 @@ def orbital_solution(
         matrices.append(OrbitalDensityMatrix(hamiltonian, dict(orbitals[channel]), numbers, levels))
         slopes = filling.capacities[channel] * occupations.slopes[channel]
         near = np.flatnonzero(slopes > 1e-9)
-        for k, rows in orbitals[channel].items():
-            softness[k] += np.sum(np.abs(rows[:, near]) ** 2, axis=0) @ slopes[near]
+        weights = parallel_map(lambda rows: np.sum(np.abs(rows[:, near]) ** 2, axis=0), orbitals[channel].values())  # noqa: B023
+        for k, of_levels in zip(orbitals[channel], weights, strict=True):
+            softness[k] += of_levels @ slopes[near]
     return Solution(matrices, occupations, converged, softness)

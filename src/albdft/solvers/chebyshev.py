@@ -7,7 +7,7 @@ import numpy as np
 
 from albdft.parallel.linalg import eigh
 from albdft.parallel.state_matrices import StateAlgebra
-from albdft.parallel.threads import parallel_map
+from albdft.parallel.threads import parallel_dict, parallel_map
 from albdft.solvers.packed import PackedHamiltonian, runs_of_rows
 from albdft.solvers.panels import PanelMatrix
 
@@ -99,12 +99,16 @@ class FilteredSubspace:
         count = min(count, self._hamiltonian.size)
         extra = self._packed.noise(count - len(self.values), count)
         self._highest_cut = np.inf
-        spectra = {k: eigh(block.astype(np.float32)) for k, block in hamiltonian.diagonal.items()}
+        spectra = parallel_dict(lambda k: eigh(hamiltonian.diagonal[k].astype(np.float32)), hamiltonian.diagonal)
         levels = hamiltonian.ownership.merged({k: values for k, (values, _) in spectra.items()})
         highest = np.sort(np.concatenate(list(levels.values())))[count - 1]
-        for k, (values, states) in spectra.items():
+
+        def damp(k: int) -> None:
+            values, states = spectra[k]
             damping = 1 / (1 + np.maximum(values - highest, 0)) ** 2
             extra[hamiltonian.rows[k]] = (states * damping) @ states.T @ extra[hamiltonian.rows[k]]
+
+        parallel_map(damp, spectra)
         self._confine(extra)
         self.vectors = np.hstack(
             [self.vectors, extra / np.sqrt(self._products(extra, extra))], dtype=self._matrix.dtype

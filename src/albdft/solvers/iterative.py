@@ -9,6 +9,7 @@ import numpy as np
 from albdft.dg.matrix import BlockHamiltonian
 from albdft.model.occupations import LEAST_PER_OCCUPIED, Filling
 from albdft.parallel.monitor import Monitor
+from albdft.parallel.threads import parallel_map
 from albdft.solvers.base import BELOW_GAP, Orbitals, Solution, orbital_solution
 from albdft.solvers.channel_groups import Problem, solved_in_groups
 from albdft.solvers.chebyshev import FilteredSubspace
@@ -42,7 +43,9 @@ def _take_as_columns(orbitals: Orbitals, hamiltonian: BlockHamiltonian) -> np.nd
     count = min(count, hamiltonian.size)
     if not orbitals:
         return np.zeros((hamiltonian.own_size, count))
-    return np.vstack([orbitals.pop(k)[:, :count] for k in sorted(orbitals)])
+    columns = np.empty((hamiltonian.own_size, count), np.result_type(*{rows.dtype for rows in orbitals.values()}))
+    parallel_map(lambda k: np.copyto(columns[hamiltonian.rows[k]], orbitals.pop(k)[:, :count]), list(orbitals))
+    return columns
 
 
 class IterativeSolver:

@@ -40,8 +40,11 @@ class PackedHamiltonian:
     def noise(self, columns: int, seed: int) -> np.ndarray:
         """Return this rank's rows of random columns, which are the same on any number of ranks."""
         noise = np.empty((self.blocks.own_size, columns), np.float32)
-        for k, rows in self.blocks.rows.items():
-            np.random.default_rng([seed, k]).standard_normal(dtype=np.float32, out=noise[rows])
+
+        def fill(k: int) -> None:
+            np.random.default_rng([seed, k]).standard_normal(dtype=np.float32, out=noise[self.blocks.rows[k]])
+
+        parallel_map(fill, self.blocks.rows)
         return noise
 
     def _ends_of_spectrum(self) -> tuple[float, float]:

@@ -16,7 +16,7 @@ from albdft.parallel.ownership import Face
 from albdft.parallel.threads import parallel_dict
 from albdft.solvers.panel_kernels import BLOCK, Panels, in_blocks
 
-_NEGLIGIBLE = 0.1  # Hartree; an error of this size in the filter's matrix hardly slows convergence
+_NEGLIGIBLE = 0.04  # Hartree; a larger error in the filter's matrix would mix semicore states into the others
 
 Factors = dict[Face, tuple[np.ndarray, np.ndarray] | None]
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from copy import copy
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 
@@ -87,13 +88,17 @@ class PanelMatrix:
         def scratch() -> np.ndarray:
             return _aligned_zeros((self._panels.scratch, self._lanes), self._real)
 
-        def second_pass(part: slice) -> None:
-            recur(self._panels, active[part], stacked[part], drive[part], in_strips[part], new[part], scratch())
+        def second_pass(task: tuple[slice, slice]) -> None:
+            part, elements = task
+            chosen = np.zeros_like(active[part])
+            chosen[:, elements] = active[part, elements]
+            recur(self._panels, chosen, stacked[part], drive[part], in_strips[part], new[part], scratch())
 
         parts = shares(len(stacked)) if thread_count() > 1 else [slice(None)]
         parallel_map(lambda part: fill_slots(self._panels, self._size, active[part], stacked[part], scratch()), parts)
         self._share_slots(stacked)
-        parallel_map(second_pass, parts)
+        runs = shares(active.shape[1]) if len(parts) < thread_count() else [slice(None)]
+        parallel_map(second_pass, product(parts, runs))
 
     def _share_slots(self, stacked: np.ndarray) -> None:
         """Add to each slot what the other ranks have put into it."""
