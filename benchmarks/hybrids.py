@@ -19,7 +19,7 @@ from ase.build import bulk
 from benchmarks.peer_tuning import TUNING
 from validation import codes, hybrids
 from validation.codes import PeerSettings, Run
-from validation.overhead import STRUCTURES
+from validation.real_cells import STRUCTURES
 from validation.records import Records
 from validation.references import PROMISES, errors
 from validation.spms_upf import spms_upf

@@ -22,7 +22,7 @@ from ase.units import fs
 from albdft import ALBDFT
 from albdft.formats.frame_sets import frame_of
 from validation import codes
-from validation.overhead import STRUCTURES
+from validation.real_cells import STRUCTURES
 from validation.records import Records
 
 RESULTS = Records(Path(__file__).parent / "results" / "labelling.json")

@@ -16,9 +16,9 @@ from ase.build import bulk, molecule
 from ase.io import read as read_atoms
 from ase.units import Bohr, Hartree
 
-from validation.overhead import STRUCTURES
 from validation.physics_cases import Case, in_box, nickel_oxide
 from validation.physics_espresso import RECORDS, measure
+from validation.real_cells import STRUCTURES
 from validation.records import Records
 from validation.references import errors, pinned, read_cell
 

@@ -18,8 +18,8 @@ from ase.units import Bohr, Hartree
 from albdft.model.pseudofiles import spms
 from validation import codes
 from validation.lattice_constants import constants
-from validation.overhead import STRUCTURES
 from validation.physics_cases import in_box
+from validation.real_cells import STRUCTURES
 from validation.records import Records
 from validation.references import errors, pinned
 

@@ -26,6 +26,7 @@ from validation.references import DATA, SPMS
 
 RESULTS = Records(Path(__file__).parent / "results" / "real_cells.json")
 SHARED = Path(os.environ.get("ALBDFT_SHARED", ""))
+STRUCTURES = SHARED.absolute() / "structures"
 NAMES = "water64_cp2k", "nacl_water202", "liquid_na100", "liquid_fe", "ausurf112", "amorphous_si216"
 SMEARING = 0.1  # eV
 _FOR_REFERENCE = {"liquid_fe": {"ecut": 56 * Hartree}}  # which spares it a first run at a lower cutoff
@@ -33,7 +34,7 @@ _ESPRESSO_FOR_WATER = codes.PeerSettings(cutoff=50.0, threshold=1e-9, bands=260)
 
 
 def cell(name: str) -> Atoms:
-    atoms = ase.io.read((DATA if name == "amorphous_si216" else SHARED / "structures") / f"{name}.extxyz")
+    atoms = ase.io.read((DATA if name == "amorphous_si216" else STRUCTURES) / f"{name}.extxyz")
     return Atoms(atoms.numbers, atoms.positions, cell=atoms.cell, pbc=True)
 
 

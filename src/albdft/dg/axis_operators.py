@@ -52,7 +52,7 @@ class AxisOperators:
         self._skew_pairs = [pair for pair in combinations(range(3), 2) if metric[pair]]
         self._oblique_pairs = discretization.partition.oblique_pairs
         self._ones = np.ones_like(self.diagonal)
-        self._no_trace = np.zeros((2, 0, 0), dtype)
+        self._no_trace: np.ndarray = np.zeros((2, 0, 0), dtype)
         self._ends = tuple(self.upper_ends.get(i, np.zeros((2, 0), dtype)) for i in range(3))
         self._loading_ends = tuple(
             np.array([[-self.face_penalties[i], 0.25], [-0.25, 0]], dtype) @ ends for i, ends in enumerate(self._ends)

@@ -1,4 +1,4 @@
-"""A rough forecast of the wall time of a ground state from a cold start. It is fitted to benchmarks/compare.py."""
+"""A rough forecast of the wall time of a ground state from a cold start. It is fitted to the benchmarks."""
 
 from math import ceil, log10, prod
 
@@ -6,6 +6,7 @@ import numpy as np
 
 from albdft.basis.settings import AdaptiveSettings, OptimisedSettings, PlanewaveSettings, Settings
 from albdft.basis.states import iterated_states, state_count
+from albdft.model.elements import MAGNETIC, must_be_metallic
 from albdft.model.sensitivity import kinetic_energy_per_electron
 from albdft.model.system import System
 from albdft.parallel.communicator import Communicator
@@ -22,23 +23,26 @@ from albdft.solvers.channel_groups import group_count
 from albdft.solvers.costs import expected_grouping, step_seconds
 
 _START = 1.3
+_SETUP = 0.4  # core seconds for the kernels and the tables of the optimised basis
 _WARM_SHARE = 0.4  # of a cold start; benchmarks/dynamics.py measures it
 _PER_WORK = 2.6e-10  # core seconds for each unit of `refresh_work` and each decade of the tolerance
 # Core seconds in a step of the optimised basis: for each coefficient, for its products with each function and each
 # projector, and for each element
-_PER_COEFFICIENT = 6e-8
-_PER_FUNCTION = 7e-10
-_PER_PROJECTOR = 3.5e-10
-_PER_ELEMENT = 1.4e-2
-_PER_GRID_POINT = 4e-7
+_PER_COEFFICIENT = 2.7e-8
+_PER_FUNCTION = 3.3e-10
+_PER_PROJECTOR = 1.4e-10
+_PER_ELEMENT = 1e-2
+_PER_GRID_POINT = 2.2e-7
+_OPEN_SHELLS = 1.2  # the further share of steps in a metal of magnetic elements, whose narrow bands slosh
+_SERIAL = 0.07  # the share of the work that threads do not divide
 _WITH_TAU = 1.8  # times the work on the basis, or on planewaves
 _WITH_EXCHANGE = 1.7  # times all the work but its builds
 # In the optimised basis. Its penalty widens the spectrum, and it needs more poles.
 _SOLVER_FACTORS = {"dense": 1.8, "iterative": 1.2, "poles": 1.6}
-_ITERATIVE_AT_GAMMA = 0.55  # in place of its factor above
+_ITERATIVE_AT_GAMMA = 0.41  # in place of its factor above
 _FILTER_OVERHEAD = 100.0
 # With k-points it has more functions and steps, its solver is complex, and each element has work in each channel.
-_SAMPLED_BASIS = 2.5
+_SAMPLED_BASIS = 4.5
 _SAMPLED_SOLVER = 12.0
 _PER_ELEMENT_AND_CHANNEL = 8e-3
 # Core seconds in a step of planewaves: for each real coefficient of a state, for its products with each other state
@@ -78,6 +82,11 @@ def _planewave_step(system: System, settings: Settings) -> float:
     return len(system.capacities) * per_channel
 
 
+def _magnetic_share(system: System) -> float:
+    symbols = system.structure.symbols
+    return float(np.mean([symbol in MAGNETIC for symbol in symbols])) * must_be_metallic(symbols)
+
+
 def core_seconds_by_part(system: System, settings: Settings) -> dict[str, float]:
     """Return the work on the basis, on the uniform grid and in the solver."""
     system = settings.applied_to(system)
@@ -91,8 +100,8 @@ def core_seconds_by_part(system: System, settings: Settings) -> dict[str, float]
         solver = steps * _planewave_step(system, settings) * words * _WITH_TAU**is_meta
         return {"basis": 0.0, "grid": system.spins * steps * points * _PER_GRID_POINT, "solver": solver}
     if isinstance(settings, OptimisedSettings):
-        steps = max(2.6 * decades - 1, 3)
-        bases = steps * _optimised_step(system, settings) * words * _WITH_TAU**is_meta
+        steps = max(2.6 * decades - 1, 3) * (1 + _OPEN_SHELLS * _magnetic_share(system))
+        bases = _SETUP + steps * _optimised_step(system, settings) * words * _WITH_TAU**is_meta
     else:
         assert isinstance(settings, AdaptiveSettings)
         steps = 1.5 * decades
@@ -135,7 +144,9 @@ def expected_seconds(system: System, settings: Settings, ranks: Communicator) ->
     seconds = core_seconds_by_part(system, settings)
     exchange = share * exchange_seconds(settings.applied_to(system), settings)
     semilocal = sum(seconds[part] * shares[part] for part in seconds)
-    return _START + (exchange + semilocal * _WITH_EXCHANGE ** bool(exchange)) / ranks.threads
+    return _START + (exchange + semilocal * _WITH_EXCHANGE ** bool(exchange)) * (
+        _SERIAL + (1 - _SERIAL) / ranks.threads
+    )
 
 
 def warm_seconds(system: System, settings: Settings, ranks: Communicator) -> float:

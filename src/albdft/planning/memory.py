@@ -28,7 +28,8 @@ from albdft.solvers.costs import expected_grouping
 
 _INTERPRETER = 3e8
 _PER_POINT_OF_TAU = 280
-_WORKING_COPIES = {4: 3.2, 8: 4.7}  # in conjugate gradients, by the bytes of a number; singles are halved
+_WORKING_COPIES = {4: 3.0, 8: 5.7}  # in conjugate gradients, by the bytes of a number; singles are halved
+_STRONG_PROJECTORS = 0.2  # of all, and halved
 _GROWTH = 1.2  # of the optimised basis along a trajectory, where it seldom shrinks again
 _EIGENSOLVER_COPIES = 8
 _PER_PLANEWAVE = 200  # bytes of its indices, its wavevector and its place in the transform
@@ -94,12 +95,13 @@ def _optimised_bytes(system: System, settings: OptimisedSettings, threads: int, 
     functions = functions_per_element(system, settings)
     word = np.dtype(settings.dtype).itemsize
     column = word * float(np.prod(settings.box, dtype=float))
-    lasting = own * (kept * system.spins * functions + projectors_per_element(system, settings))
+    is_oblique = bool(settings.partition_of(system.structure.cell).oblique_pairs)  # Then all projectors are kept.
+    of_projectors = own * projectors_per_element(system, settings) * (_STRONG_PROJECTORS + is_oblique)
+    lasting = own * kept * system.spins * functions + of_projectors
     passing = (own * _WORKING_COPIES[word] + 4 * min(own, threads)) * functions
-    if settings.measures_forces:  # The trial has functions and projectors of its own, and frees the present projectors.
+    if settings.measures_forces:  # The trial has projectors of its own, and the functions of the spins that are done.
         growth = prod(finer_box(system, settings)) / prod(settings.box)
-        of_projectors = own * projectors_per_element(system, settings)
-        passing = growth * (passing + own * system.spins * functions) + (growth - 1) * of_projectors
+        passing = growth * (passing + own * (system.spins - 1) * functions) + (growth - 1) * of_projectors
     return _Bytes(column * lasting, column * passing)
 
 
@@ -134,7 +136,7 @@ def _grid_bytes(system: System, settings: Settings, ranks: Communicator) -> _Byt
     points = system.spins * float(np.prod(uniform_shape(system, settings), dtype=float))
     share = grid_share(system, settings, ranks)
     xc = system.xc
-    own = share * points * (380 if xc.is_gga else 260)
+    own = share * points * (300 if xc.is_gga else 240)
     if xc.is_meta:
         own += share * points * _PER_POINT_OF_TAU
     if xc.vv10_range:

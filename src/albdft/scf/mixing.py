@@ -122,5 +122,5 @@ class AndersonMixer:
             residual = combined([1.0, *weights.tolist(), *damped], parts)
         # The magnetisation has no Hartree potential to overreact to, and takes whole steps.
         steps = np.array([self._step, 1.0])[:, None, None, None]
-        parts = zip(value, residual._replace(density=screen(residual.density)), strict=True)
-        return Electrons(*(elementwise(lambda x, step, r: x + step * r, x, steps[: len(r)], r) for x, r in parts))
+        pairs = zip(value, residual._replace(density=screen(residual.density)), strict=True)
+        return Electrons(*(elementwise(lambda x, step, r: x + step * r, x, steps[: len(r)], r) for x, r in pairs))

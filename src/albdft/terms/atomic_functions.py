@@ -40,7 +40,7 @@ def _pieces(
     spacings = heights(partition.element_cell)
     reach = np.where(partition.is_split, table.radius / spacings, 0)
     points = fractional * partition.counts
-    steps = np.indices(np.where(partition.is_split, np.ceil(2 * reach).astype(int) + 1, 1)).reshape(3, -1).T
+    steps = np.indices((np.ceil(2 * reach).astype(int) + 1).tolist()).reshape(3, -1).T
     indices = (np.floor(points - reach).astype(int) * partition.is_split)[:, None] + steps
     centres = points[:, None] - indices
     gaps = np.maximum(np.abs(centres - 0.5) - 0.5, 0) * spacings * partition.is_split
@@ -84,7 +84,7 @@ class AtomicFunctions:
         self._number_rows(sizes)
         edges = partition.element_cell / heights(partition.element_cell)[:, None]
         self._forms = [separated(kind.table, kind.table.radius * edges) for kind in self._kinds]
-        self._cores = [form.cores.astype(discretization.dtype) for form in self._forms]
+        self._cores: list[np.ndarray] = [form.cores.astype(discretization.dtype) for form in self._forms]
         self._matrices: dict[tuple[bool, bool], list[list[np.ndarray]]] = {}
         self.prepare()
         self._kept: dict[int, np.ndarray] = {}
@@ -137,7 +137,7 @@ class AtomicFunctions:
         if (is_slope, is_moment) in self._matrices:
             return
         box, dtype = self._discretization.box, self._discretization.dtype
-        found = [
+        found: list[list[np.ndarray]] = [
             [
                 np.empty((len(t), *series.shape[1:], n), dtype)
                 for t, series, n in zip(kind.centres, form.factors, box, strict=True)

@@ -78,7 +78,7 @@ class Correction:
         self._steps: dict[int, np.ndarray] = {}
 
         def expose(k: int) -> Exposed:
-            to_weighted = naturals[k].to_weighted.astype(dtype)
+            to_weighted: np.ndarray = naturals[k].to_weighted.astype(dtype)
             weighted[k] = thin(bases[k], to_weighted)
             return gradient.expose(k, weighted[k], projections[k] @ to_weighted if projections else None)
 
