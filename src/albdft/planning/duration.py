@@ -28,10 +28,10 @@ _WARM_SHARE = 0.4  # of a cold start; benchmarks/dynamics.py measures it
 _PER_WORK = 2.6e-10  # core seconds for each unit of `refresh_work` and each decade of the tolerance
 # Core seconds in a step of the optimised basis: for each coefficient, for its products with each function and each
 # projector, and for each element
-_PER_COEFFICIENT = 2.7e-8
+_PER_COEFFICIENT = 3.4e-8
 _PER_FUNCTION = 3.3e-10
 _PER_PROJECTOR = 1.4e-10
-_PER_ELEMENT = 1e-2
+_PER_ELEMENT = 5e-3
 _PER_GRID_POINT = 2.2e-7
 _OPEN_SHELLS = 1.2  # the further share of steps in a metal of magnetic elements, whose narrow bands slosh
 _SERIAL = 0.07  # the share of the work that threads do not divide

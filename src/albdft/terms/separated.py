@@ -52,7 +52,7 @@ def _along(table: ProjectorTable, edges: np.ndarray, axis: int) -> list[tuple[np
     lines = np.moveaxis(projector_values(table, *points), axis + 1, 1).reshape(table.size, len(s), -1)
     to_series = (legvander(s, len(s) - 1) * (2 * np.arange(len(s)) + 1)).T * weights
     found = []
-    for vectors, sizes, _ in zip(*np.linalg.svd(np.linalg.qr(lines.mT, mode="r").mT), strict=True):
+    for vectors, sizes, _ in zip(*np.linalg.svd(np.asarray(np.linalg.qr(lines.mT, mode="r")).mT), strict=True):
         vectors = vectors[:, sizes >= table.tolerance * sizes[0]]
         chosen = scipy.linalg.qr(vectors.T, mode="r", pivoting=True)[1][: vectors.shape[1]]
         found.append((s[chosen], to_series @ vectors @ np.linalg.inv(vectors[chosen])))
