@@ -147,12 +147,12 @@ class Operators:
         It is summed over the natural orbitals of each diagonal block. Their occupations may be negative if the matrix
         `is_signed`.
         """
+        shape = self._discretization.quadrature.shape
 
         def charges(k: int) -> np.ndarray:
             naturals = self._naturals(matrix.diagonal(k), is_signed)
             return sum((sign * self._charges(k, natural) for sign, natural in naturals), np.zeros(shape))
 
-        shape = self._discretization.quadrature.shape
         at_nodes = self._monitor.over_elements("density", charges, self._own)
         with self._monitor.stage("density"):
             return self._discretization.transfer.from_own_nodes(at_nodes, self._ownership)

@@ -20,9 +20,8 @@ from albdft.parallel.threads import parallel_map
 from albdft.terms.projector_table import ProjectorTable, projector_values
 
 _SPARE_DEGREES = 12
-_ACROSS = (
-    np.sinh(np.linspace(-1.35, 1.4, 20)) / 2
-)  # where the lines lie: more near the nucleus, and none mirrors another
+# Where the lines lie: more of them near the nucleus, and none mirrors another
+_ACROSS = np.sinh(np.linspace(-1.35, 1.4, 20)) / 2
 
 
 class Separated(NamedTuple):
