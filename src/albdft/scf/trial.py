@@ -17,6 +17,7 @@ _MOST_STEPS = 4
 _DOUBTS = 0.5, 0.25  # the share of the measured error that the trial's own iteration may leave, and of a miss
 _DOUBT_WITH_ROOM = 1.0  # that share, if the two together keep the promise
 _NEGLIGIBLE = 0.13  # of the promise; a doubt below it is not worth a step
+_OF_CORRECTION = 0.4  # the share by which the forces' correction for the residual may be wrong
 _CARRIED = 1.5  # The grid's false forces are found for free atoms. An anion carries up to twice their density along.
 _SEEN = 0.87  # the share of an error that a trial shows, for it has an error of its own
 
@@ -71,9 +72,12 @@ def trial_after(stepper: Stepper, taken: Taken, forces: np.ndarray, order: Order
         for number in range(_MOST_STEPS):
             step = further.step(order)
             trial = Trial(further.forces(step).values, of_grid)
-            doubt = step.reach * min(
-                per_residual * step.outcome.residual, np.linalg.norm(trial.forces - last, axis=1).max() / _SEEN
-            )
+            unconverged = per_residual * step.outcome.residual
+            if not number:  # A residual may also lie on a few atoms, which one step cannot show otherwise.
+                correction = stepper.terms.unconverged_forces(step.output, step.outcome.potential)
+                unconverged = max(unconverged, _OF_CORRECTION * np.linalg.norm(correction, axis=1).max())
+            move = np.linalg.norm(trial.forces - last, axis=1).max()
+            doubt = stepper.ranks.broadcast(step.reach * min(unconverged, move / _SEEN))
             is_miss = trial.rejects(forces, promise)
             errors = trial.errors_of(forces)
             has_room = bool(np.all(np.hypot(errors, doubt) < ALLOWED * bounds(forces, promise)))

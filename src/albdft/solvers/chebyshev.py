@@ -147,22 +147,23 @@ class FilteredSubspace:
             self.vectors, self.values, self._residuals, (cut, self._packed.top), self._ranks.broadcast(degrees)
         )
 
-    def _gain_for(self, reduction: float, weights: np.ndarray | float, cut: float) -> float:
+    def gain_for(self, reduction: float, weights: np.ndarray) -> float:
         """Return the least that lowers the weighted residual by this factor, if one cycle can.
 
         A residual falls by the polynomial's value at its level. Above a semicore shell that is far less than the gain.
         """
+        cut = min(self.values.max(), self._highest_cut)
         depths = np.clip((cut - self.values) / max(cut - self.values.min(), _LEAST_SPAN), 0, _DEEP)
         left = np.cosh(np.outer(_GAINS, np.sqrt(depths))) ** -2 @ (weights * self.errors)
         is_enough = left * (_MARGIN * reduction) ** 2 < np.sum(weights * self.errors)
         return self._ranks.broadcast(float(_GAINS[is_enough].min(initial=_GAINS[-1])))
 
-    def improve(self, reduction: float, weights: np.ndarray | float = 1.0) -> None:
-        """Do one cycle, on the way to residuals whose weighted mean is smaller by this factor."""
+    def improve(self, gain: float) -> None:
+        """Do one cycle, with this logarithm of the filter's gain at the lowest state."""
         cut = min(self.values.max(), self._highest_cut)
         before = self.errors.sum()
         if len(self.values) < self._hamiltonian.size:
-            self._filter(self._gain_for(reduction, weights, cut), self.values.min(), cut)
+            self._filter(gain, self.values.min(), cut)
         self._rayleigh_ritz()
         if self.errors.sum() > 10 * before:
             self._raise_bound(cut)

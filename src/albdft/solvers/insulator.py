@@ -24,7 +24,7 @@ _MOST_FILLS = 0.4, 0.6  # the share of the elements around an atomic orbital, an
 _MOST_CYCLES = 10
 _STALLED = 0.5  # the ratio of successive errors from which the supports are too small
 _DIVERGED = 3.0
-_REDUCTION_OF_EMPTY = 5.0
+_GAIN_OF_EMPTY = 4.5
 
 
 class States(NamedTuple):
@@ -98,7 +98,7 @@ class Insulator:
         if occupied + above.shape[1] < self.count:
             empty.start(self.count - occupied)
         for _ in range(_MOST_CYCLES):
-            empty.improve(_REDUCTION_OF_EMPTY, np.arange(len(empty.values)) == 0)
+            empty.improve(_GAIN_OF_EMPTY)
             # A level errs by the square of its residual.
             if hamiltonian.ranks.broadcast(bool(empty.errors[0] < tolerance)):
                 break

@@ -175,7 +175,7 @@ class IterativeSolver:
             elif _STALLED * previous < error < subspace.rounding:
                 subspace.use_double_precision()
             else:
-                subspace.improve(error / tolerance, fillings)
+                subspace.improve(subspace.gain_for(error / tolerance, fillings))
 
     def solve(self, hamiltonians: list[BlockHamiltonian], tolerance: float) -> Solution:
         filling = self._filling

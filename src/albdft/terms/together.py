@@ -187,10 +187,17 @@ class Terms:
         Short of self-consistency the energy also changes through ∫ (V_out - V_in) ∂ρ/∂R. The last couplings estimate
         that with rigid atoms (Chan, Bohnen and Ho, Phys. Rev. B 47, 4771).
         """
+        on_atoms = self._on_free_atoms(electrons, given)
+        return [*(coupling for term in self._terms for coupling in term.couplings()), *on_atoms]
+
+    def _on_free_atoms(self, electrons: Electrons, given: Potential) -> Couplings:
         pairs = zip(self._atom_forms, self._unconverged(electrons, given), strict=False)
         shares = self._spin_shares(electrons)
-        on_atoms = [(forms, self._grid.to_fourier(elementwise(_weighted_sum, shares, field))) for forms, field in pairs]
-        return [*(coupling for term in self._terms for coupling in term.couplings()), *on_atoms]
+        return [(forms, self._grid.to_fourier(elementwise(_weighted_sum, shares, field))) for forms, field in pairs]
+
+    def unconverged_forces(self, electrons: Electrons, given: Potential) -> np.ndarray:
+        """Return the part of the `forces` that stands in for further steps."""
+        return self._ions.forces(self._on_free_atoms(electrons, given))
 
     def forces(self, electrons: Electrons, given: Potential) -> np.ndarray:
         """Return the forces on the atoms, for the electrons that the `given` potential gave."""
