@@ -13,7 +13,7 @@ from albdft.model.orbitals import AtomicShell
 from albdft.model.pseudopotential import Pseudopotential, RadialFunction, RadialProjector
 
 _SPACING = 0.004
-_FADING = np.array([0.86, 1.08])  # times the radius of the cut
+_FADING = np.array([0.92, 1.14])  # times the radius of the cut
 _OF_FADED = 5e-3  # the tolerance of a projector, over its size at the cut
 _OF_ORBITALS = 0.04  # their tolerance, over the size of the waves that do not count
 
