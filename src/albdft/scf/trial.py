@@ -15,7 +15,8 @@ from albdft.scf.steps import Stepper, Taken
 
 _MOST_STEPS = 4
 _DOUBTS = 0.5, 0.25  # the share of the measured error that the trial's own iteration may leave, and of a miss
-_DOUBT_WITH_ROOM = 1.0  # that share, if the two together keep the promise
+_DOUBT_WITH_ROOM = 1.0  # that share, if the two together keep the promise ...
+_MANY_ATOMS = 32  # ... in a large cell. Among few atoms all may be well within it, and the doubt be most of the error.
 _NEGLIGIBLE = 0.13  # of the promise; a doubt below it is not worth a step
 _OF_CORRECTION = 0.4  # the share by which the forces' correction for the residual may be wrong
 _CARRIED = 1.5  # The grid's false forces are found for free atoms. An anion carries up to twice their density along.
@@ -81,7 +82,7 @@ def trial_after(stepper: Stepper, taken: Taken, forces: np.ndarray, order: Order
             is_miss = trial.rejects(forces, promise)
             errors = trial.errors_of(forces)
             has_room = bool(np.all(np.hypot(errors, doubt) < ALLOWED * bounds(forces, promise)))
-            share = _DOUBT_WITH_ROOM if has_room else _DOUBTS[is_miss]
+            share = _DOUBT_WITH_ROOM if has_room and len(forces) >= _MANY_ATOMS else _DOUBTS[is_miss]
             is_sure = doubt < max(share * errors.max(), _NEGLIGIBLE * promise)
             if is_sure and (number or not is_miss):  # The first step overshoots on an atom in a corner.
                 break
