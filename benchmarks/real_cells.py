@@ -92,7 +92,7 @@ def main() -> None:
     parser.add_argument("old", type=Path, metavar="OLD_CHECKOUT")
     parser.add_argument("names", nargs="*", default=CELLS, metavar="NAME", help=", ".join([*CELLS, *LIQUIDS, "vacuum"]))
     parser.add_argument("--compiled", action="store_true", help="both versions have their kernels already")
-    given = parser.parse_args()
+    given = parser.parse_intermixed_args()
     old = given.old.absolute()
     for checkout in () if given.compiled else (old, None):
         compile_kernels(checkout)
