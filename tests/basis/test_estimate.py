@@ -92,10 +92,10 @@ def test_the_estimate_holds_under_reordering_and_shifts_by_whole_elements(order,
 
 
 @pytest.mark.parametrize(
-    ("repeat", "seconds", "peak_gb"), [((1, 1, 32), 8.2, 1.01), ((3, 3, 3), 14.8, 1.47), ((4, 4, 4), 53.2, 3.2)]
+    ("repeat", "seconds", "peak_gb"), [((1, 1, 32), 4.8, 0.76), ((3, 3, 3), 7.1, 1.11), ((4, 4, 4), 23.4, 2.31)]
 )
 def test_a_plan_forecasts_the_measured_time_and_memory(repeat, seconds, peak_gb, monkeypatch):
-    """The times are from `benchmarks.compare` and the peaks from `validation.overhead`, on two cores of an EPYC."""
+    """The figures are those of `albdft scf` as a new process, on two cores of an EPYC with BLAS for AVX2."""
     monkeypatch.setenv("OMP_NUM_THREADS", "2")
     si8 = reference("si8")
     calculator = pinned(accuracy="md", smearing=si8.smearing)
