@@ -272,10 +272,11 @@ def benchmarks_real_cells(bench):
 
 def benchmarks_real_peer(bench):
     true = in_place_of_espresso(pair(), 0.1, None).result[1]
+    centred = true - true.mean(axis=0)
 
     def peer(atoms, smearing, settings, **_):
         is_enough = settings.cutoff >= 12 and settings.threshold < 2e-6
-        return codes.Run(settings.cutoff, 0.1, (0.0, true * (1 if is_enough else 2)))
+        return codes.Run(settings.cutoff, 0.1, (0.0, centred * (1 if is_enough else 2)), {"scf_steps": 5})
 
     bench.patch(codes, "espresso", peer)
     bench.patch(bench.script.real_cells, "cell", lambda _: pair())

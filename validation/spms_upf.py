@@ -2,12 +2,30 @@
 
 import numpy as np
 
+from albdft.model.orbitals import atomic_shells
 from albdft.model.pseudofiles import spms
+from albdft.model.pseudofiles.loading import chosen_pseudopotential
 from validation.pseudo_files import upf_array
 
 
+def _orbitals(symbol: str, r: np.ndarray) -> list[str]:
+    """The table has none, and pw.x would start from noise."""
+    shells = atomic_shells(symbol, chosen_pseudopotential(symbol, "pbe", "spms"), "pbe")
+    return [
+        upf_array(
+            f"PP_CHI.{n}",
+            shell.function.real(r) * r ** (shell.function.ell + 1),
+            index=n,
+            label=shell.label.upper(),
+            l=shell.function.ell,
+            occupation=shell.electrons,
+        )
+        for n, shell in enumerate(shells, 1)
+    ]
+
+
 def spms_upf(symbol: str) -> str:
-    """It does not use albdft's reader, which the comparison with pw.x then checks too."""
+    """Only the starting orbitals come through albdft's reader, so the comparison with pw.x checks that too."""
     lines = spms.file_of(symbol).read_text().replace("D", "E").splitlines()
     valence = float(lines[1].split()[1])
     highest, _, size = map(int, lines[2].split()[2:5])
@@ -25,6 +43,7 @@ def spms_upf(symbol: str) -> str:
     r, local = table()
     core = table()[1] / (4 * np.pi) if has_core else 0 * r
     density = table()[1] * r**2
+    orbitals = _orbitals(symbol, r)
     header = {
         "element": symbol,
         "pseudo_type": "NC",
@@ -34,7 +53,7 @@ def spms_upf(symbol: str) -> str:
         "l_max": highest,
         "l_local": -1,
         "mesh_size": size,
-        "number_of_wfc": 0,
+        "number_of_wfc": len(orbitals),
         "number_of_proj": len(projectors),
     } | dict.fromkeys(["is_ultrasoft", "is_paw", "is_coulomb", "has_so", "has_wfc", "has_gipaw"], "F")
     betas = [
@@ -50,7 +69,9 @@ def spms_upf(symbol: str) -> str:
         "<PP_NONLOCAL>",
         *betas,
         upf_array("PP_DIJ", np.diag([2 * strength for _, strength, _ in projectors]).ravel()),
-        "</PP_NONLOCAL>\n<PP_PSWFC>\n</PP_PSWFC>",
+        "</PP_NONLOCAL>\n<PP_PSWFC>",
+        *orbitals,
+        "</PP_PSWFC>",
         upf_array("PP_RHOATOM", density),
         "</UPF>\n",
     ]
