@@ -13,6 +13,7 @@ import numpy as np
 
 from albdft.grids.uniform import UniformGrid
 from albdft.parallel.elementwise import elementwise, summed
+from albdft.scf.screening import SCREENED_WAVEVECTOR
 from albdft.terms.interface import Electrons, combined
 
 _HISTORY = 10
@@ -37,9 +38,10 @@ class AndersonMixer:
 
     def __init__(self, grid: UniformGrid, spins: int) -> None:
         self._grid = grid
-        # 1 + 1/G²: long waves count for more, as they do in the Hartree energy
-        charged = np.arange(spins)[:, None, None, None] == 0
-        self._metric = (grid.multiplicity * (1 + charged * grid.coulomb / (4 * pi))).astype(np.float32)
+        # 1 + q²/G²: screened waves count as in the Hartree energy. Shorter ones vanish in a plain step anyway.
+        self._is_charge = np.arange(spins)[:, None, None, None] == 0
+        long_waves = self._is_charge * SCREENED_WAVEVECTOR**2 / (4 * pi)
+        self._metric = (grid.multiplicity * (1 + long_waves * grid.coulomb)).astype(np.float32)
         self._secants: list[Electrons] = []  # a step, the change of the residual in it, the next step, ...
         self._products = np.zeros((0, 0))  # of those
         self._last: tuple[Electrons, Electrons] | None = None
@@ -120,7 +122,17 @@ class AndersonMixer:
             damped = (-self._damping * weights).tolist() if self._damping else []
             parts = [residual, *self._secants[1::2], *self._secants[: 2 * len(damped) : 2]]
             residual = combined([1.0, *weights.tolist(), *damped], parts)
-        # The magnetisation has no Hartree potential to overreact to, and takes whole steps.
-        steps = np.array([self._step, 1.0])[:, None, None, None]
-        pairs = zip(value, residual._replace(density=screen(residual.density)), strict=True)
-        return Electrons(*(elementwise(lambda x, step, r: x + step * r, x, steps[: len(r)], r) for x, r in pairs))
+        return self._stepped(value, residual._replace(density=screen(residual.density)))
+
+    def _stepped(self, value: Electrons, change: Electrons) -> Electrons:
+        """Magnetisation and short waves of charge have no Hartree potential to overreact to, and take whole steps."""
+        caution = (1 - self._step) * self._is_charge
+
+        def of_density(x: np.ndarray, r: np.ndarray, g_squared: np.ndarray) -> np.ndarray:
+            return x + (1 - caution / (1 + g_squared / SCREENED_WAVEVECTOR**2)) * r
+
+        density = elementwise(of_density, value.density, change.density, self._grid.g_squared)
+        pairs = zip(value[1:], change[1:], strict=True)
+        return Electrons(
+            density, *(elementwise(lambda x, c, r: x + (1 - c) * r, x, caution[: len(r)], r) for x, r in pairs)
+        )

@@ -18,7 +18,7 @@ from albdft.model.system import System
 from albdft.parallel.elementwise import elementwise
 
 _SCREENING = 0.75  # of the Thomas-Fermi value, which is too large for all but the longest waves
-_SCREENED_WAVEVECTOR = 3.0  # 1/Bohr; shorter waves are hardly screened
+SCREENED_WAVEVECTOR = 3.0  # 1/Bohr; shorter waves are hardly screened
 _SPREAD = 0.9  # λ² t, for a bound electron's variance λ² along an axis and its kinetic energy t
 
 
@@ -26,7 +26,7 @@ class Screening:
     """The model for one system, on a grid that holds only the long waves. Every rank has the whole of it."""
 
     def __init__(self, fine: UniformGrid, counts: tuple[int, ...], system: System, density: np.ndarray) -> None:
-        needed = np.ceil(_SCREENED_WAVEVECTOR * np.linalg.norm(fine.cell, axis=1) / pi).astype(int)
+        needed = np.ceil(SCREENED_WAVEVECTOR * np.linalg.norm(fine.cell, axis=1) / pi).astype(int)
         grid = UniformGrid(fine.cell, tuple(np.minimum(needed + needed % 2, fine.shape)))
         self._grid = grid
         self._ranks = fine.ranks
