@@ -18,7 +18,7 @@ from albdft.basis.interface import (
     Order,
     Outcome,
 )
-from albdft.basis.optimised.effort import adaptation_for, effort_for
+from albdft.basis.optimised.effort import adaptation_for, effort_for, vacuum_for
 from albdft.basis.optimised.estimate import size_errors, starvation_errors
 from albdft.basis.optimised.exchange import in_elements
 from albdft.basis.optimised.finer import carried, finer_space
@@ -175,9 +175,10 @@ class OptimisedBasis:
     def _aim_of_a_spin(self) -> float:
         return max(self._aim / self._system.spins, 3 * self._noise)
 
-    def _next_size(self, slack: float | None, element: int, occupations: np.ndarray) -> int:
+    def _next_size(self, slack: float | None, vacuum: float, element: int, occupations: np.ndarray) -> int:
         if slack is None:
             return self._new_sizes.get(element, len(occupations))
+        slack = np.inf if occupations.sum() < vacuum else slack
         size = min(next_size(occupations, self._aim_of_a_spin, slack), self._most)
         if size > len(occupations):
             self._enlarged.add(element)
@@ -186,11 +187,12 @@ class OptimisedBasis:
     def _improve(self, potential: Potential, occupied: Occupied, carry: Carry | None) -> None:
         settings = self._settings
         matrices = self._weighted_matrices(occupied)
+        vacuum = vacuum_for(self._order, self._aim_of_a_spin)
         effort = effort_for(self._order, settings.force_error, self._last_steps)
-        effort = effort._replace(is_rough=self._setbacks < _MOST_SETBACKS)
+        effort = effort._replace(is_rough=self._setbacks < _MOST_SETBACKS, vacuum=vacuum)
         # Atomic orbitals say little about the natural ones.
         is_free = settings.basis_per_atom is None and self._atomic_start is None
-        sizing = partial(self._next_size, self._order.slack if is_free else None)
+        sizing = partial(self._next_size, self._order.slack if is_free else None, vacuum)
         projections = [operators.projections for operators in self.operators]
         self.operators = []  # they hold the old functions
         self._atomic_start = None

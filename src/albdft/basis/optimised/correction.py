@@ -1,6 +1,7 @@
 """The correction D to the weighted functions X that lowers the energy, for fixed rows U, by conjugate gradients.
 
 Each step passes over the elements three times. Between the passes they exchange traces and overlaps with projectors.
+Elements in vacuum rest: their D is zero, and so is all that they pass on.
 """
 
 from collections.abc import Callable
@@ -8,6 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from albdft.basis.optimised.among_states import AmongStates, Blocks
+from albdft.basis.optimised.effort import Effort
 from albdft.basis.optimised.gradient import Exposed, Gradient, Space
 from albdft.basis.optimised.natural import NaturalOrbitals
 from albdft.basis.optimised.preconditioner import Preconditioner, Smoothed
@@ -55,16 +57,21 @@ class Correction:
         bases: dict[int, np.ndarray],
         naturals: dict[int, NaturalOrbitals],
         projections: dict[int, np.ndarray] | None,
-        is_rough: bool,
+        effort: Effort,
     ) -> None:
-        """`projections` are the overlaps of the projectors with the bases, if known. The curvature may be rough."""
+        """`projections` are the overlaps of the projectors with the bases, if known."""
         self._space = space
-        self._own = space.ownership.own
+        ownership = space.ownership
+        rests = ownership.merged({k: natural.occupations.sum() < effort.vacuum for k, natural in naturals.items()})
+        self._resting = [k for k in ownership.own if rests[k]]
+        self._own = [k for k in ownership.own if not rests[k]]
+        is_rough = effort.is_rough
         dtype = space.discretization.dtype
         partition = space.discretization.partition
         rows = matrix.transformed({k: natural.to_rows for k, natural in naturals.items()})
         self._gradient = gradient = Gradient(space, potential, rows, {k: n.energies for k, n in naturals.items()})
-        self._preconditioner = Preconditioner(space.kinetic, space.shift, space.ownership, partition, gradient.cosines)
+        cosines = {f: 0 * c if rests[f.lower] or rests[f.upper] else c for f, c in gradient.cosines.items()}
+        self._preconditioner = Preconditioner(space.kinetic, space.shift, ownership, partition, cosines)
         leading = {k: _leading(natural, is_rough) for k, natural in naturals.items()}
         self._among = AmongStates(matrix, rows)
         self._is_exact = self._among.work < _AFFORDABLE * len(space.kinetic.diagonal)
@@ -94,12 +101,20 @@ class Correction:
             self._leading[k] = halved(np.ascontiguousarray(basis[:, : leading[k]]))
             return self._preconditioner.smooth(k, rest)
 
-        gradient.exchange(parallel_dict(expose, self._own))
+        exposed = parallel_dict(expose, ownership.own)
+        gradient.exchange(exposed)
+        self._at_rest = {k: exposed[k].of_zero() for k in self._resting}
+        del exposed
+        weighted = {k: weighted[k] for k in self._own}
         rotating = self._among.rotating_part(parallel_dict(within_basis, self._own))
         gradient.become_curvature(self._among.highest_full_level, is_rough)
-        self.errors = self._preconditioner.join(parallel_dict(residual, self._own))
+        self._join(parallel_dict(residual, self._own))
         self._last_slope = np.inf
         self.steps = 0
+
+    def _join(self, smoothed: dict[int, Smoothed]) -> None:
+        preconditioner = self._preconditioner
+        self.errors = preconditioner.join(smoothed | dict.fromkeys(self._resting, preconditioner.at_rest()))
 
     def _level_shift(self, within: Blocks) -> Blocks:
         if self._is_exact:
@@ -132,7 +147,7 @@ class Correction:
             images[k] = halved(image)
             return float(np.vdot(direction, image))
 
-        self._gradient.exchange(parallel_dict(expose, self._own))
+        self._gradient.exchange(parallel_dict(expose, self._own) | self._at_rest)
         shifted = self._level_shift(dict(sorted(within.items())))
         own_part = np.array([sum(parallel_dict(curvature, self._own).values())], float)
         total = self._space.ownership.communicator.sum(own_part).item()
@@ -149,15 +164,17 @@ class Correction:
             add_multiple(-length, images.pop(k), self._residuals[k])
             return self._preconditioner.smooth(k, restored(self._residuals[k]))
 
-        self.errors = self._preconditioner.join(parallel_dict(descend, self._own))
+        self._join(parallel_dict(descend, self._own))
         return not is_flat or float(self.errors.sum()) < slope
 
-    def conclude(self, element: int) -> np.ndarray:
-        """Return D of one element, and free its other arrays.
+    def conclude(self, element: int) -> np.ndarray | None:
+        """Return D of one element unless it rests, and free its other arrays.
 
         It ends with a step of -K r, without a product with H to check it. That removes the short waves that the long
         steps before have overshot, which would make the forces swing from one SCF step to the next.
         """
+        if element in self._at_rest:
+            return None
         del self._directions[element], self._leading[element]
         step = restored(self._steps.pop(element))
         add_multiple(-1.0, self._preconditioner.finish(element, restored(self._residuals.pop(element))), step)

@@ -1,9 +1,21 @@
 """How far conjugate gradients go in an SCF step, and how far the solver goes after them."""
 
 from math import ceil
+from typing import NamedTuple
 
 from albdft.basis.interface import RESIDUAL_PER_DENSITY, Adaptation, Order
-from albdft.basis.optimised.spin_basis import Effort
+
+
+class Effort(NamedTuple):
+    """Conjugate gradients go on until r·K r has fallen by this factor, or every element's residual is `enough`."""
+
+    reduction: float
+    most: int  # steps
+    least: int = 1
+    enough: float = 0.0
+    is_rough: bool = False  # the curvature
+    vacuum: float = 0.0  # An element with fewer electrons keeps its functions.
+
 
 ROUGH = 1e-3  # the promise that few steps of conjugate gradients keep
 
@@ -14,6 +26,7 @@ _TRIAL_RESIDUAL = 0.35  # of the SCF tolerance
 _LOOSER_IN_A_TRIAL = 6.0  # the solver's tolerance; what it leaves would disturb the mixing, but hardly the forces
 _SOLVER_TOLERANCES = 3.0, 0.45  # in the first step of a fixed effort and in the others, over that of the SCF
 _DENSITY_PER_LAG = 0.125  # that a step of the basis moves. If that outweighs the mixer's step, it is no response to it.
+_STRAY = 3.0  # the electrons that unconverged states leave in an element, per squared residual of the density
 _FIRST_TRUST = 0.5  # The rest of the first residual is the lag of the predicted basis.
 
 
@@ -27,6 +40,11 @@ def effort_for(order: Order, force_error: float, last_steps: int) -> Effort:
         least = ceil((last_steps + 1) / 3) + (force_error < ROUGH)
         return Effort(0.0, max(least, _MOST_IN_A_TRIAL), least, _TRIAL_RESIDUAL * order.tolerance)
     return (_CONVERGING if order.fixed_step is None else _FIXED)[force_error < ROUGH]
+
+
+def vacuum_for(order: Order, least_occupation: float) -> float:
+    """Return the electrons below which an element is vacuum: less than one function is worth, or a solver's error."""
+    return least_occupation if order.is_trial else max(least_occupation, _STRAY * order.residual**2)
 
 
 def adaptation_for(order: Order, lag: float) -> Adaptation:

@@ -33,6 +33,11 @@ class Exposed(NamedTuple):
     loads: Traces  # on the elements beyond its faces, in their functions
     overlaps: np.ndarray  # with its projectors
 
+    def of_zero(self) -> "Exposed":
+        """Return that of as many functions that vanish."""
+        loads = {axis: (0 * lower, 0 * upper) for axis, (lower, upper) in self.loads.items()}
+        return Exposed(loads, 0 * self.overlaps)
+
 
 class Gradient:
     """(H - ε) on the orbitals X U, projected back on U. `rows` is the density matrix U Uᵀ."""

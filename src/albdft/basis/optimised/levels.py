@@ -5,9 +5,10 @@ from collections.abc import Callable
 import numpy as np
 
 from albdft.basis.interface import LocalBands
+from albdft.basis.optimised.effort import Effort
 from albdft.basis.optimised.gradient import Space
 from albdft.basis.optimised.sizes import next_size
-from albdft.basis.optimised.spin_basis import Effort, SpinBasis
+from albdft.basis.optimised.spin_basis import SpinBasis
 from albdft.basis.optimised.start import enlarged
 from albdft.basis.optimised.weights import taper
 from albdft.dg.matrix import DensityMatrix

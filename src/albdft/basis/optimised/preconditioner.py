@@ -132,6 +132,11 @@ class Preconditioner:
         traces = self._kinetic.turned(self._kinetic.traces(residual, self._inverse), self._turns[element][0])
         return Smoothed(_weighted_squares(self._inverse, residual), traces)
 
+    def at_rest(self) -> Smoothed:
+        """Return `smooth` in an element whose residual and cosines vanish."""
+        none = {axis: np.zeros((2, len(lines), 0), lines.dtype) for axis, lines in self._responses.items()}
+        return Smoothed(0.0, {axis: (trace, trace) for axis, trace in none.items()})
+
     def join(self, halves: dict[int, Smoothed]) -> np.ndarray:
         """Couple the elements, and return each one's share of r·K r. Every rank must call it."""
         ownership = self._ownership

@@ -9,6 +9,7 @@ import numpy as np
 from albdft.basis.extrapolation import ColumnHistory, Prediction
 from albdft.basis.interface import SpinCarry, Transition
 from albdft.basis.optimised.correction import Correction
+from albdft.basis.optimised.effort import Effort
 from albdft.basis.optimised.gradient import Space
 from albdft.basis.optimised.natural import NaturalOrbitals, natural_orbitals, spectrum, weighted_orbitals
 from albdft.basis.optimised.sizes import dropped_electrons
@@ -25,16 +26,6 @@ from albdft.terms.interface import Fields
 _WEAKEST = 4  # functions that stand for those beyond them
 
 Sizing = Callable[[int, np.ndarray], int]  # the size of an element's next basis, given its natural occupations
-
-
-class Effort(NamedTuple):
-    """Conjugate gradients go on until r·K r has fallen by this factor, or every element's residual is `enough`."""
-
-    reduction: float
-    most: int  # steps
-    least: int = 1
-    enough: float = 0.0
-    is_rough: bool = False  # the curvature
 
 
 class Findings(NamedTuple):
@@ -60,13 +51,16 @@ def _energy_of_weakest(space: Space, basis: np.ndarray, natural: NaturalOrbitals
 
 
 def _moved(
-    old: np.ndarray, natural: NaturalOrbitals, step: np.ndarray, padding: np.ndarray
+    old: np.ndarray, natural: NaturalOrbitals, step: np.ndarray | None, padding: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return a basis that spans X + D, given D, and the map of coefficients that takes X U to (X + D) U.
 
     It is formed from the natural orbitals of unit norm. In X the weakest would be lost to rounding.
     """
-    moved = thin(step, natural.turn.T / np.sqrt(natural.occupations), onto=thin(old, natural.vectors))
+    moved = thin(old, natural.vectors)
+    if step is None:
+        return moved, natural.vectors.T.astype(old.dtype)
+    thin(step, natural.turn.T / np.sqrt(natural.occupations), onto=moved)
     moved[padding] = 0
     new, coefficients = orthonormal_factors(moved)
     return new, (coefficients @ natural.vectors.T).astype(old.dtype)
@@ -122,7 +116,7 @@ class SpinBasis:
         """
         with self._monitor.stage("basis"):
             naturals, sizes = self._naturals(matrix, sizing)
-            correction = Correction(space, potential, matrix, self.functions, naturals, projections, effort.is_rough)
+            correction = Correction(space, potential, matrix, self.functions, naturals, projections, effort)
             errors = correction.errors
             electrons = np.zeros(len(errors))
             electrons[list(naturals)] = [natural.occupations.sum() for natural in naturals.values()]
