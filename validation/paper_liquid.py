@@ -7,7 +7,7 @@ from typing import Any
 import ase.io
 import numpy as np
 from ase import Atoms
-from ase.units import AUT, Bohr, fs, kB
+from ase.units import AUT, Bohr, Hartree, fs, kB
 from matplotlib.figure import Figure
 
 from albdft.workflows import Stage
@@ -53,14 +53,14 @@ def structure(code: str, cutoff: float, steps: int, start: dict[str, Any]) -> di
     return row | correlations(ase.io.read(folder / "trajectory.extxyz", ":"))
 
 
-def full_size(steps: int, start: dict[str, Any]) -> dict[str, Any]:
+def full_size(cutoff: float, steps: int, start: dict[str, Any]) -> dict[str, Any]:
     """The paper's 200 atoms in albdft's choice of basis: four copies of the melt, with velocities of their own."""
     half = read_cell("alsi25").repeat((1, 1, 2))
     half.positions = start["positions"]
     atoms = half.repeat((2, 2, 1))
     atoms.set_momenta(None)
-    folder = RUNS / f"liquid-full-{steps}"
-    solver = pinned(accuracy="md", smearing=TEMPERATURE * kB, symmetry=False)
+    folder = RUNS / f"liquid-full-{cutoff:g}-{steps}"
+    solver = pinned(accuracy="md", ecut=cutoff * Hartree, smearing=TEMPERATURE * kB, symmetry=False)
     stages = [stage(SETTLING_STEPS), stage(steps)]
     row = run_dynamics(atoms, solver, folder, stages, seed=1, checkpoint_interval_s=300)
     return row | correlations(ase.io.read(folder / "trajectory.extxyz", f"-{steps}:"))
@@ -98,15 +98,15 @@ def draw(rows: dict[str, dict[str, Any]]) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--full-steps", type=int, default=800, help="of the 200 atoms, after they have settled")
+    parser.add_argument("--full-steps", type=int, default=2894, help="of the 200 atoms once settled; 2894 are 7 ps")
     parser.add_argument("--steps", type=int, default=415, help="of the 50 atoms")
-    parser.add_argument("--ecut", type=float, default=10, help="Ha, for the 50 atoms in albdft; the paper has 10")
+    parser.add_argument("--ecut", type=float, default=10, help="Ha, in albdft; the paper has 10")
     parser.add_argument("--planewave-ecut", type=float, default=8, help="Ha")
     parser.add_argument("--codes", nargs="+", choices=CODES, default=list(CODES), help="for the 50 atoms")
     given = parser.parse_args()
     start = RECORDS.get("melt", partial(melt, given.ecut))
-    full = RECORDS.get(f"200 atoms {given.full_steps} steps", partial(full_size, given.full_steps, start))
-    rows = {"albdft, 200 atoms": full}
+    name = f"200 atoms {given.ecut:g} Ha {given.full_steps} steps"
+    rows = {"albdft, 200 atoms": RECORDS.get(name, partial(full_size, given.ecut, given.full_steps, start))}
     for code in given.codes:
         cutoff = given.ecut if code == "albdft" else given.planewave_ecut
         name = f"{code} {cutoff:g} Ha {given.steps} steps"
