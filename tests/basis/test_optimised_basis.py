@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from systems import silicon, solve, system
 
 from albdft import InputError
+from albdft.basis.optimised.correction import Correction
 from albdft.basis.optimised.sizes import dropped_electrons
 from albdft.basis.optimised.space import least_penalty
 from albdft.dg.axis_operators import AxisOperators
@@ -154,6 +155,23 @@ def test_a_slab_with_an_adatom_converges_soon_and_its_vacuum_gets_few_functions(
     summary = calculated(slab, partition=(1, 1, 5), smearing=0.05)
     assert summary["scf_steps"] < 20
     assert summary["basis_sizes"][0] < summary["basis_sizes"][2] / 2
+
+
+def test_elements_in_vacuum_rest_and_the_forces_are_those_of_planewaves(monkeypatch):
+    resting = []
+    start = Correction.__init__
+
+    def noting(correction, *arguments):
+        start(correction, *arguments)
+        resting.append(set(correction._resting))
+
+    slab = fcc100("Al", (2, 2, 3), vacuum=14.0, periodic=True)
+    slab.rattle(0.1, seed=1)
+    expected = solve(slab, basis="planewaves", accuracy="normal", smearing=0.1)
+    monkeypatch.setattr(Correction, "__init__", noting)
+    found = solve(slab, basis="optimised", accuracy="md", smearing=0.1, partition=(1, 1, 9))
+    assert errors(found, expected)[1] < PROMISES["md"][1]
+    assert all(elements and not elements & {3, 4, 5} for elements in resting)
 
 
 def test_too_small_a_basis_or_cutoff_is_not_silent():
