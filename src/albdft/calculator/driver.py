@@ -24,7 +24,7 @@ from albdft.parallel.limits import installed_bytes
 from albdft.planning.finer import finer_settings
 from albdft.planning.memory import expected_bytes
 from albdft.planning.strain import is_small_strain, still_serve
-from albdft.scf.controller import ALLOWED, bounds
+from albdft.scf.controller import ALLOWED, ALLOWED_LATER, bounds
 from albdft.scf.engine import Engine
 from albdft.scf.results import GroundState, Step
 
@@ -122,7 +122,7 @@ class Driver:
                 if is_reconsidering:
                     return self._with_fine_cutoff(self._settled(system, self._from_last), ALLOWED)
                 if not self.engine.is_cold:
-                    return self._with_fine_cutoff(self._from_last(system), allowed=1.0)
+                    return self._with_fine_cutoff(self._from_last(system), ALLOWED_LATER)
             else:
                 self.engine = None
                 if choices.is_mesh_open(self.keywords):  # A given mesh stays, however much the cell changes.

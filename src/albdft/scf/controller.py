@@ -17,6 +17,7 @@ from albdft.model.structure import Structure
 from albdft.scf.builds import Builds
 
 ALLOWED = 0.85  # the share of the promise that a measured error may reach; it is itself uncertain
+ALLOWED_LATER = 0.92  # once atoms move. With the same share, any fluctuation would raise the cutoff.
 _OF_A_LARGE_FORCE = 1e-3  # the share that is allowed to be wrong, as in a collision
 _LAG_PER_RESIDUAL = 0.8  # a basis with a larger residual is improved again in the same potential
 _NEAR_THE_END = 2.5  # times the tolerances; from here on new functions would cost further steps
@@ -32,7 +33,7 @@ _MOVED = 0.3  # the share of an error by which further steps must move the force
 _FAR_START = 0.075  # half the residual of free atoms; the last measurement says little about such a geometry
 _GEOMETRIES_PER_MEASUREMENT = 20
 _STEEPNESS = 16  # As two atoms collide, the error may grow as this inverse power of their distance.
-_CLOSER = 0.9, 0.99  # than in any measured geometry: the range in which two atoms ask for a measurement
+_CLOSER = 0.9, 0.995  # than in any measured geometry: the range in which two atoms ask for a measurement
 _BOND_REACH = 6.0  # Bohr
 
 
@@ -63,7 +64,8 @@ class Findings:
         """Return whether two atoms are so much closer that they may miss the promise, or none was measured."""
         if not self.errors:
             return True
-        closer = np.clip((Estimate(self.errors).by_atom.max() / promise) ** (1 / _STEEPNESS), *_CLOSER)
+        share = Estimate(self.errors).by_atom.max() / (ALLOWED_LATER * promise)
+        closer = np.clip(share ** (1 / _STEEPNESS), *_CLOSER)
         radii = covalent_radii[[atomic_numbers[symbol] for symbol in np.unique(structure.symbols)]] / Bohr
         shortest = _shortest_bonds(structure)
         is_colliding = shortest < radii + radii[:, None]
