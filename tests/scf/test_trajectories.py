@@ -140,7 +140,7 @@ def test_under_ases_integrator_the_forces_survive_a_new_step_and_a_jump():
         assert_agree((atoms.get_potential_energy(), atoms.get_forces()), converged, 1e-4, 4e-4)
 
     summaries = [atoms.calc.summary() for _ in VelocityVerlet(atoms, 2 * units.fs).irun(14)]
-    assert summaries[-3]["scf_steps"] <= summaries[0]["scf_steps"] / 3
+    assert summaries[-3]["scf_steps"] == 2 < summaries[0]["scf_steps"]
     checks = [summary["checked_force_error"] for summary in summaries if "checked_force_error" in summary]
     assert len(checks) == 1
     assert 0 < checks[0] < 3.5e-4 * units.Hartree / units.Bohr

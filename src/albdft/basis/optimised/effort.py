@@ -27,6 +27,7 @@ _LOOSER_IN_A_TRIAL = 6.0  # the solver's tolerance; what it leaves would disturb
 _SOLVER_TOLERANCES = 3.0, 0.45  # in the first step of a fixed effort and in the others, over that of the SCF
 _DENSITY_PER_LAG = 0.125  # that a step of the basis moves. If that outweighs the mixer's step, it is no response to it.
 _STRAY = 3.0  # the electrons that unconverged states leave in an element, per squared residual of the density
+_MOST_STRAY = 0.1  # However far the iteration is from its end, the elements with atoms must move.
 _FIRST_TRUST = 0.5  # The rest of the first residual is the lag of the predicted basis.
 
 
@@ -44,7 +45,8 @@ def effort_for(order: Order, force_error: float, last_steps: int) -> Effort:
 
 def vacuum_for(order: Order, least_occupation: float) -> float:
     """Return the electrons below which an element is vacuum: less than one function is worth, or a solver's error."""
-    return least_occupation if order.is_trial else max(least_occupation, _STRAY * order.residual**2)
+    stray = min(_STRAY * order.residual**2, _MOST_STRAY)
+    return least_occupation if order.is_trial else max(least_occupation, stray)
 
 
 def adaptation_for(order: Order, lag: float) -> Adaptation:
