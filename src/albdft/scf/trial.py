@@ -87,4 +87,5 @@ def trial_after(stepper: Stepper, taken: Taken, forces: np.ndarray, order: Order
             if is_sure and (number or not is_miss):  # The first step overshoots on an atom in a corner.
                 break
             last = trial.forces
+            del step  # The next one needs its memory.
         return trial._replace(doubt=doubt) if number == _MOST_STEPS - 1 else trial
