@@ -2,7 +2,7 @@
 
 That checkout and this one solve each cell at `md` in turn, as new processes on two threads. The cells are in the folder
 structures of ALBDFT_SHARED, and the true forces are those of `validation.real_cells`. The names that end in "dynamics"
-take 50 steps, and "vacuum" doubles that of the gold slab.
+take 50 steps. Only this checkout runs "vacuum", which doubles that of the gold slab, and "psiwat586".
 """
 
 import argparse
@@ -71,6 +71,9 @@ def _vacuum() -> dict[str, Any]:
     return {"vacuum": round(gap * slab.cell.lengths()[2], 1)} | rows
 
 
+_ALONE = {"vacuum": _vacuum, "psiwat586": lambda: ground_state("psiwat586", real_cells.cell("psiwat586"))}
+
+
 def _in_turn(name: str, old: Path) -> dict[str, Any]:
     if name in LIQUIDS:
         build, options = LIQUIDS[name]
@@ -90,14 +93,14 @@ def compile_kernels(checkout: Path | None) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("old", type=Path, metavar="OLD_CHECKOUT")
-    parser.add_argument("names", nargs="*", default=CELLS, metavar="NAME", help=", ".join([*CELLS, *LIQUIDS, "vacuum"]))
+    parser.add_argument("names", nargs="*", default=CELLS, metavar="NAME", help=", ".join([*CELLS, *LIQUIDS, *_ALONE]))
     parser.add_argument("--compiled", action="store_true", help="both versions have their kernels already")
     given = parser.parse_intermixed_args()
     old = given.old.absolute()
     for checkout in () if given.compiled else (old, None):
         compile_kernels(checkout)
     for name in given.names:
-        RESULTS.get(name, _vacuum if name == "vacuum" else partial(_in_turn, name, old))
+        RESULTS.get(name, _ALONE.get(name, partial(_in_turn, name, old)))
     if ratios := [
         row["old"]["seconds"] / row["new"]["seconds"] for name, row in RESULTS.all().items() if name in CELLS
     ]:
