@@ -25,7 +25,7 @@ from albdft.basis.optimised.finer import carried, finer_space
 from albdft.basis.optimised.gradient import Space
 from albdft.basis.optimised.levels import optimised_levels
 from albdft.basis.optimised.probes import DOUBT, Measurement, Probes
-from albdft.basis.optimised.sizes import LATE_SLACK, first_sizes, next_size, size_on_trajectory
+from albdft.basis.optimised.sizes import LATE_SLACK, element_electrons, first_sizes, next_size, size_on_trajectory
 from albdft.basis.optimised.space import Embedding, discretization_for, grid_for, least_penalty
 from albdft.basis.optimised.spin_basis import SpinBasis, element_residuals
 from albdft.basis.optimised.start import AtomicStart
@@ -95,6 +95,7 @@ class OptimisedBasis:
             raise InputError(
                 f"ecut allows only {self._first_sizes.sum()} functions, too few for {system.electrons:g} electrons"
             )
+        self._atomic_electrons = element_electrons(discretization, atomic_density)
         costs = self._first_sizes * (self._first_sizes + 100.0)
         self.ownership: Ownership = earlier.ownership if earlier else Ownership.by_cost(ranks, costs)
         self._noise = settings.occupation_noise
@@ -175,10 +176,10 @@ class OptimisedBasis:
     def _aim_of_a_spin(self) -> float:
         return max(self._aim / self._system.spins, 3 * self._noise)
 
-    def _next_size(self, slack: float | None, vacuum: float, element: int, occupations: np.ndarray) -> int:
+    def _next_size(self, slack: float | None, vacuum: np.ndarray, element: int, occupations: np.ndarray) -> int:
         if slack is None:
             return self._new_sizes.get(element, len(occupations))
-        slack = np.inf if occupations.sum() < vacuum else slack
+        slack = np.inf if occupations.sum() < vacuum[element] else slack
         size = min(next_size(occupations, self._aim_of_a_spin, slack), self._most)
         if size > len(occupations):
             self._enlarged.add(element)
@@ -187,7 +188,7 @@ class OptimisedBasis:
     def _improve(self, potential: Potential, occupied: Occupied, carry: Carry | None) -> None:
         settings = self._settings
         matrices = self._weighted_matrices(occupied)
-        vacuum = vacuum_for(self._order, self._aim_of_a_spin)
+        vacuum = vacuum_for(self._order, self._aim_of_a_spin, self._atomic_electrons)
         effort = effort_for(self._order, settings.force_error, self._last_steps)
         effort = effort._replace(is_rough=self._setbacks < _MOST_SETBACKS, vacuum=vacuum)
         # Atomic orbitals say little about the natural ones.

@@ -62,7 +62,8 @@ class Correction:
         """`projections` are the overlaps of the projectors with the bases, if known."""
         self._space = space
         ownership = space.ownership
-        rests = ownership.merged({k: natural.occupations.sum() < effort.vacuum for k, natural in naturals.items()})
+        vacuum = np.broadcast_to(effort.vacuum, len(space.discretization.partition))
+        rests = ownership.merged({k: natural.occupations.sum() < vacuum[k] for k, natural in naturals.items()})
         self._resting = [k for k in ownership.own if rests[k]]
         self._own = [k for k in ownership.own if not rests[k]]
         is_rough = effort.is_rough

@@ -3,6 +3,8 @@
 from math import ceil
 from typing import NamedTuple
 
+import numpy as np
+
 from albdft.basis.interface import RESIDUAL_PER_DENSITY, Adaptation, Order
 
 
@@ -14,7 +16,7 @@ class Effort(NamedTuple):
     least: int = 1
     enough: float = 0.0
     is_rough: bool = False  # the curvature
-    vacuum: float = 0.0  # An element with fewer electrons keeps its functions.
+    vacuum: np.ndarray | float = 0.0  # of each element, which keeps its functions if it has fewer electrons
 
 
 ROUGH = 1e-3  # the promise that few steps of conjugate gradients keep
@@ -27,7 +29,7 @@ _LOOSER_IN_A_TRIAL = 6.0  # the solver's tolerance; what it leaves would disturb
 _SOLVER_TOLERANCES = 3.0, 0.45  # in the first step of a fixed effort and in the others, over that of the SCF
 _DENSITY_PER_LAG = 0.125  # that a step of the basis moves. If that outweighs the mixer's step, it is no response to it.
 _STRAY = 3.0  # the electrons that unconverged states leave in an element, per squared residual of the density
-_MOST_STRAY = 0.1  # However far the iteration is from its end, the elements with atoms must move.
+_BEYOND_THE_TAILS = 1e-4  # electrons of the free atoms, in an element
 _FIRST_TRUST = 0.5  # The rest of the first residual is the lag of the predicted basis.
 
 
@@ -43,10 +45,13 @@ def effort_for(order: Order, force_error: float, last_steps: int) -> Effort:
     return (_CONVERGING if order.fixed_step is None else _FIXED)[force_error < ROUGH]
 
 
-def vacuum_for(order: Order, least_occupation: float) -> float:
-    """Return the electrons below which an element is vacuum: less than one function is worth, or a solver's error."""
-    stray = min(_STRAY * order.residual**2, _MOST_STRAY)
-    return least_occupation if order.is_trial else max(least_occupation, stray)
+def vacuum_for(order: Order, least_occupation: float, of_atoms: np.ndarray) -> np.ndarray:
+    """Return the electrons below which each element is vacuum: less than one function is worth.
+
+    Where the free atoms put next to none, those that the solver's error accounts for do not count.
+    """
+    stray = 0.0 if order.is_trial else _STRAY * order.residual**2
+    return np.maximum(least_occupation, stray * (of_atoms < _BEYOND_THE_TAILS))
 
 
 def adaptation_for(order: Order, lag: float) -> Adaptation:

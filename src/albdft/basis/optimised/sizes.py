@@ -43,10 +43,15 @@ def _element_means(discretization: Discretization, field: np.ndarray, margin: fl
         points = field.shape[axis]
         count = partition.counts[axis]
         width = 2 * round(margin / heights(partition.cell)[axis] * points) + 1
-        field = uniform_filter1d(field, width, axis, mode="wrap")
+        field = uniform_filter1d(field, width, axis, mode="wrap") if margin else field
         return field.reshape(*field.shape[:axis], count, points // count, *field.shape[axis + 1 :]).mean(axis=axis + 1)
 
     return along(0, discretization.grid.whole(along(1, along(2, field)))).ravel()
+
+
+def element_electrons(discretization: Discretization, density: np.ndarray) -> np.ndarray:
+    """Return how many a density puts into each element. Its ringing in vacuum cancels."""
+    return discretization.partition.element_volume * _element_means(discretization, density, 0.0)
 
 
 def first_sizes(
