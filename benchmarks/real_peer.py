@@ -24,8 +24,8 @@ _STEP = 1.0  # Ha, of the cutoff
 _PLAIN = {"mixing_mode": "plain", "diago_david_ndim": 4}
 GUESSES = {  # the first settings, and other options to try
     "water64_cp2k": (PeerSettings(30.0, 1e-7, 258, _PLAIN), [_PLAIN | {"diago_david_ndim": 2}]),
-    "liquid_fe": (PeerSettings(24.0, 1e-5, 900, {"mixing_mode": "TF"}), [{"mixing_mode": "TF", "mixing_beta": 0.35}]),
-    "ausurf112": (PeerSettings(14.0, 1e-5, 1120, {"mixing_mode": "local-TF"}), []),
+    "liquid_fe": (PeerSettings(24.0, 1e-5, 900, {"mixing_mode": "TF", "mixing_beta": 0.35}), [{"mixing_mode": "TF"}]),
+    "ausurf112": (PeerSettings(14.0, 1e-4, 1120, {"mixing_mode": "local-TF"}), []),
 }
 
 
